@@ -84,14 +84,14 @@ class Budget:
 class _Record(Budget):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.rows: list[dict[str, float]] = []
+        self.rows: list[dict[str, Any]] = []
         self.best: dict[str, Any] = {}
         self._rank = (math.inf, math.inf)
 
     def _note(self, x: Array, fields: dict[str, Any]) -> None:
         numbers = {name: value for name, value in fields.items() if isinstance(value, int | float | np.number)}
         del self.rows[self.nit :]  # a solver that takes over from another starts at a point that is already recorded
-        self.rows.append({"nfev": self.nfev, **numbers})
+        self.rows.append({"nfev": self.nfev, **numbers, **({"x": x.copy()} if x.size <= 10 else {})})
         rank = (max(fields["constr_violation"], 1e-8), fields["fun"])
         if rank <= self._rank or "x" not in self.best:
             self._rank, self.best = rank, _copies(x=x, **fields)
@@ -121,6 +121,12 @@ class Monitor(_Record):
         super().__init__(options)
         self._callback = None if callback is None else _read_callback(callback)
         self._bar: ProgressBar | None = None
+        self._tolerance: Tolerance | None = None
+
+    def tolerance(self, start: float) -> Tolerance:
+        """The test for stationarity. It is set by the first start, and stays when a solve is resumed."""
+        self._tolerance = self._tolerance or Tolerance(self.options.gtol, start)
+        return self._tolerance
 
     def start(self, x: Array, fun: float, optimality: float, constr_violation: float = 0.0, **fields: Any) -> None:
         """Record the first point."""

@@ -43,12 +43,13 @@ class Tolerance:
     def met(self, residual: Array | float, x: Array | None = None, diagonal: Array | None = None) -> bool:
         """Test the projected gradient, or its norm. Given the vector, pass x and the Hessian's diagonal too."""
         size = np.abs(residual)
-        if not np.max(size, initial=0.0) <= self.target:
-            return False
-        if self.explicit or x is None or diagonal is None:
-            return True
+        largest = np.max(size, initial=0.0)
+        if self.explicit or x is None or diagonal is None or not largest <= 1e-6:
+            return bool(largest <= self.target)
         reach = np.maximum(np.abs(x), 1.0)
-        return bool(np.all(size <= np.maximum(1e-7 * np.abs(diagonal) * reach, 1e-14 * self.scale / reach)))
+        stiffness = np.abs(diagonal) * reach
+        small = size <= np.maximum(self.target, 10 * EPS * stiffness)  # a start at the answer leaves only rounding
+        return bool(np.all(small & (size <= np.maximum(1e-7 * stiffness, 1e-14 * self.scale / reach))))
 
     def met_at_stall(self, residual: Array | float, noise: Array | float) -> bool:
         """The test for when no step makes progress. `noise` bounds the error in the gradient."""

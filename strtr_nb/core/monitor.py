@@ -122,10 +122,12 @@ class Monitor(_Record):
         self._callback = None if callback is None else _read_callback(callback)
         self._bar: ProgressBar | None = None
         self._tolerance: Tolerance | None = None
+        self.aim: float | None = None
+        self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
     def tolerance(self, start: float) -> Tolerance:
         """The test for stationarity. It is set by the first start, and stays when a solve is resumed."""
-        self._tolerance = self._tolerance or Tolerance(self.options.gtol, start)
+        self._tolerance = self._tolerance or Tolerance(self.options.gtol, start, self.aim)
         return self._tolerance
 
     def start(self, x: Array, fun: float, optimality: float, constr_violation: float = 0.0, **fields: Any) -> None:
@@ -139,7 +141,11 @@ class Monitor(_Record):
     ) -> Status | None:
         """Record an accepted step. Returns the reason to stop, if there is one."""
         self.nit += 1
+        if self._tolerance is not None:
+            self._tolerance.observe(optimality)
         self.start(x, fun, optimality, constr_violation, **fields)
+        if self.points is not None:
+            self.points.append(x.copy())
         if self._callback is not None:
             state = Result(_copies(x=x, fun=fun, optimality=optimality, constr_violation=constr_violation, **fields))
             state.update(nit=self.nit, nfev=self.nfev, njev=self.njev, nhev=self.nhev)
@@ -157,13 +163,17 @@ class Monitor(_Record):
         else:
             print(text)
 
+    def forget(self) -> None:
+        """Discard the best point and the tolerance, which belong to a run that is being abandoned."""
+        self.best, self._tolerance = {}, None
+
     def best_result(self, status: Status, x0: Array, detail: str = "") -> Result:
         """The result at the best point so far, which is x0 if no point has been recorded."""
         unknown = {"x": x0.copy(), "fun": math.nan, "jac": np.full(x0.size, np.nan), "optimality": math.nan}
         return self.result(status, detail=detail, **{**unknown, **self.best})
 
-    def run(self, solve: Callable[[], Result], x0: Array) -> Result:
-        """Call `solve`, turn a `Stop` into a result, attach one to an interrupt, and finish the display."""
+    def run(self, solve: Callable[[], Result], x0: Array, finish: Callable[[Result], Any] = id) -> Result:
+        """Call `solve`, turn a `Stop` into a result, and attach one to an interrupt. `finish` may add to each."""
         result = None
         try:
             result = solve()
@@ -173,6 +183,8 @@ class Monitor(_Record):
             result = interrupt.__dict__["result"] = self.best_result(Status.INTERRUPTED, x0)
             raise
         finally:
+            if result is not None:
+                finish(result)
             if self._bar is not None:
                 last = result or self.best_result(Status.INTERRUPTED, x0)
                 self._show(last.fun, max(last.optimality, last.constr_violation), last.status.name.lower())

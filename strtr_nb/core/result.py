@@ -35,6 +35,7 @@ _ENDINGS = {
     "CALLBACK": ("The callback stopped the solve", "To continue, pass this result as the option warm_start."),
     "INTERRUPTED": ("The solve was interrupted", "To continue, pass this result as the option warm_start."),
     "WRONG_GRADIENT": ("A gradient given as jac looks wrong", "Correct it, or leave jac out to have it computed."),
+    "ERROR": ("This start of a multistart raised an exception", "Run minimize from it alone to see the traceback."),
 }
 
 # %% ../../nbs/core/03_result.ipynb #9ffd587b
@@ -52,6 +53,7 @@ class Status(enum.IntEnum):
     CALLBACK = 8
     INTERRUPTED = 9
     WRONG_GRADIENT = 10
+    ERROR = 11
 
     @property
     def message(self) -> str:

@@ -35,16 +35,25 @@ def gradient_noise(x: Array, hessian: Any) -> Array:
 class Tolerance:
     """Decides whether a point is stationary. `start` is the optimality at the first point."""
 
-    def __init__(self, gtol: float | None, start: float) -> None:
-        self.explicit = gtol is not None
+    def __init__(self, gtol: float | None, start: float, aim: float | None = None) -> None:
+        self.explicit, self.gtol = gtol is not None, gtol
         self.scale = min(1.0, start) if math.isfinite(start) else 1.0
-        self.target = 1e-6 * self.scale if gtol is None else float(gtol)
+        self.aim = 1e-6 if aim is None else min(1e-6, max(aim, 1e-12))
+
+    @property
+    def target(self) -> float:
+        return self.aim * self.scale if self.gtol is None else float(self.gtol)
+
+    def observe(self, optimality: float) -> None:
+        """Revise the scale if the start, being a saddle for instance, was no guide to the size of the gradient."""
+        if self.scale < 1e-6 * optimality < math.inf:
+            self.scale = min(1.0, 1e-6 * optimality)
 
     def met(self, residual: Array | float, x: Array | None = None, diagonal: Array | None = None) -> bool:
         """Test the projected gradient, or its norm. Given the vector, pass x and the Hessian's diagonal too."""
         size = np.abs(residual)
         largest = np.max(size, initial=0.0)
-        if self.explicit or x is None or diagonal is None or not largest <= 1e-6:
+        if self.explicit or x is None or diagonal is None or not (largest <= 1e-6 and diagonal.any()):
             return bool(largest <= self.target)
         reach = np.maximum(np.abs(x), 1.0)
         stiffness = np.abs(diagonal) * reach
@@ -53,7 +62,7 @@ class Tolerance:
 
     def met_at_stall(self, residual: Array | float, noise: Array | float) -> bool:
         """The test for when no step makes progress. `noise` bounds the error in the gradient."""
-        allowed = self.target if self.explicit else self.target + noise
+        allowed = self.target if self.explicit else 1e-6 * self.scale + noise
         return bool(np.all(np.abs(residual) <= (allowed if np.ndim(residual) else np.max(allowed))))
 
 # %% ../../nbs/core/05_stopping.ipynb #bbf5fe5c

@@ -73,6 +73,8 @@ class NonlinearBlock(Function):
         self.second: Callable[..., Any] | None = spec.hess if callable(spec.hess) else None
         if isinstance(spec.hess, str):
             self.measure()
+        self.user_jacobian = callable(self.jac)
+        self.traceable = self.second is None if self.user_jacobian else self.jac == "2-point"  # SciPy's default
 
     def sample(self, x: Array) -> Array:
         """The values at a point that the function may keep."""
@@ -199,6 +201,11 @@ class Constraints:
     @property
     def has_hessian(self) -> bool:
         return all(block.second is not None for block, _ in self.nonlinear)
+
+    @property
+    def exact(self) -> bool:
+        """Whether there are first and second derivatives, and no Jacobian comes from differences."""
+        return self.has_hessian and all(block.differences is None for block in self.blocks)
 
     @property
     def traced(self) -> list[Any] | None:

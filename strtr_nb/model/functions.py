@@ -117,8 +117,8 @@ class _FirstOrder(Function):
         self.monitor.spend()
         return self._call(x)[0]
 
-    def value(self, x: Array) -> float:
-        if (key := x.tobytes()) != self._value[0]:
+    def value(self, x: Array, afresh: bool = False) -> float:
+        if (key := x.tobytes()) != self._value[0] or afresh:
             self.monitor.nfev += 1
             f, g = self._call(self.inside(x))
             self._value, self._gradient = (key, f), self._gradient if g is None else (key, g)
@@ -165,6 +165,7 @@ class Objective(_FirstOrder):
         super().__init__(fun, np.asarray(x0, float), jac, args, bounds, monitor or Monitor(Options()))
         self.strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
         self.second: Callable[[Array], Any] | None = None
+        self.memory: int | None = None  # the number of steps that a quasi-Newton matrix should remember
         if isinstance(hess, str):
             if hess not in SCHEMES:
                 raise ValueError(f"hess as a string must be one of {', '.join(map(repr, SCHEMES))}, not {hess!r}")
@@ -199,9 +200,9 @@ class Objective(_FirstOrder):
             return StrategyUpdate(self.n, self.strategy)
         scale = float(np.abs(g).max() / np.abs(x).max(initial=1.0))
         scale = scale if 0 < scale < np.inf else 1.0
-        if self.n <= UPDATE_LIMIT or kind == "sr1":
+        if (self.n <= UPDATE_LIMIT and self.memory is None) or kind == "sr1":
             return DenseUpdate(self.n, kind or "bfgs", scale)
-        return LimitedUpdate(self.n, scale=scale)
+        return LimitedUpdate(self.n, self.memory or 10, scale)
 
     def measure(self) -> bool:
         """Measure the Hessian by differences from now on, if there is none. Returns whether that is a change."""

@@ -50,7 +50,8 @@ class DenseUpdate:
     def update(self, s: Array, y: Array) -> None:
         """Learn that the step s changed the gradient by y."""
         if self.fresh and 0 < abs(y @ s) < np.inf:
-            self.matrix, self.fresh = abs(y @ s) / (s @ s) * np.eye(s.size), False
+            share = 0.5 if self.kind == "sr1" else 1.0
+            self.matrix, self.fresh = share * abs(y @ s) / (s @ s) * np.eye(s.size), False
         updated = secant_update(self.matrix, s, y, self.kind)
         if np.isfinite(updated).all():
             self.matrix = (updated + updated.T) / 2

@@ -106,10 +106,12 @@ def extract(graph: Graph, result: int) -> Formula:
     return tuple(node if node[0] in LEAVES else (node[0], *(renumbered[a] for a in node[1:])) for node in nodes)
 
 
-def insert(graph: Graph, formula: Formula) -> int:
+def insert(graph: Graph, formula: Formula, renamed: dict[Node, Node] | None = None) -> int:
+    """Add `formula` to `graph`, with some leaves `renamed`, and return the position of its value."""
     at: list[int] = []
     for node in formula:
-        at.append(graph.add(*node) if node[0] in LEAVES else graph.add(node[0], *(at[a] for a in node[1:])))
+        leaf = renamed.get(node, node) if renamed else node
+        at.append(graph.add(*leaf) if node[0] in LEAVES else graph.add(node[0], *(at[a] for a in node[1:])))
     return at[-1]
 
 # %% ../../nbs/model/02_expressions.ipynb #25207323

@@ -55,10 +55,11 @@ def _lines(graph: Graph, results: list[int]) -> tuple[list[str], list[str]]:
 # %% ../../nbs/model/05_kernels.ipynb #3e0a8433
 @functools.lru_cache(maxsize=1024)
 def source(formula: Formula, rank: int, order: int, loop: bool) -> str:
-    """The text of a function that stores the value in `g` (order 0), or the derivatives in `g` and `h` (order 2)."""
+    """The text of a function that stores the value in `g` (order 0), the gradient (1), or also the Hessian in `h` (2)."""
     graph = Graph()
     value = insert(graph, formula)
     gradient, hessian = differentiate(graph, value, rank) if order else ([value], [])
+    hessian = hessian if order == 2 else []
     lines, results = _lines(graph, gradient + hessian)
     count = {leaf: 1 + max((node[1] for node in formula if node[0] == leaf), default=-1) for leaf in "pc"}
     e = ", e" if loop else ""

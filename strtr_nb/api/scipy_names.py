@@ -47,6 +47,7 @@ class Request:
     scipy_name: str | None
     options: dict[str, Any]
     trace: bool | None = None
+    executor: Any = None
     aim: float | None = None
     step: tuple[str, Any] | None = None
     memory: int | None = None
@@ -89,6 +90,9 @@ def read_request(method: Any, options: Any, tol: float | None, constrained: bool
     request = Request(name if name in METHODS else None, name if name in _SCIPY else None, dict(options or {}))
     request.trace = request.options.pop("trace", None)
     check_flag("trace", request.trace)
+    request.executor = request.options.pop("executor", None)
+    if request.executor is not None and not hasattr(request.executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(request.executor).__name__}")
     foreign = " ".join(_SCIPY.get(each, "") for each in ([name] if name else ["bfgs", "l-bfgs-b", "slsqp"])).split()
     for key, value in list(request.options.items()):
         if key in foreign and not (key == "norm" and isinstance(value, str)) and request.options.pop(key) is not None:

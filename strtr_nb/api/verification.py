@@ -16,8 +16,9 @@ from .diagnosis import find_wrong_entry
 from .methods import choose, run_solver
 from .paths import Call, Source
 from ..core.jit import Array
-from ..core.monitor import Monitor
+from ..core.monitor import Monitor, Stop
 from ..core.result import Result, Status
+from ..core.stopping import value_noise
 from ..model.curvature import MEASURED_LIMIT
 from ..model.differences import typical_sizes
 
@@ -48,6 +49,37 @@ def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> 
     )
     options = dataclasses.replace(options, warm_start=resumed, **({"hessian": "exact"} if learnt else {}))
     return run_solver(method, source, result.x, options)
+
+# %% ../../nbs/api/06_verification.ipynb #999e51e9
+def _lower_neighbour(source: Source, result: Result) -> Array | None:
+    """A nearby point that is lower than the stationary point `result.x`, along a direction without curvature."""
+    objective, x, tolerance = source.objective, result.x, source.monitor.tolerance(1.0)
+    free = (result.active == 0) | (np.abs(result.jac) <= tolerance.target)
+    size = np.maximum(np.abs(x), 1.0) * free * (objective.lower < objective.upper)
+    scaled = ((objective.hessian(x) @ np.diag(size)) * size[:, None])[size > 0][:, size > 0]
+    if not np.isfinite(scaled).all():
+        return None
+    curvatures, axes = np.linalg.eigh(scaled)
+    for axis in axes.T[curvatures <= 1e-4 * curvatures.max(initial=tolerance.scale)][:10]:
+        d = np.zeros(x.size)
+        d[size > 0] = 0.01 * axis * size[size > 0]
+        for point in (source.call.feasible.project(x + step) for step in (d, -d)):
+            explained = 10 * (abs(result.jac @ (point - x)) + value_noise(result.fun)) + 1e-13 * tolerance.scale
+            if explained < result.fun - objective.sample(point.copy()) < math.inf:
+                return point
+    return None
+
+
+def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any) -> Result:
+    result = _solve_in_two_runs(method, source, x0, options)
+    while result.success and x0.size <= 50 and not source.call.specs and source.objective.has_hessian:
+        if (point := _lower_neighbour(source, result)) is None:
+            break
+        if (limit := source.monitor.exhausted()) is not None:
+            raise Stop(limit)
+        source.monitor.nit += 1
+        result = _solve_in_two_runs(method, source, point, dataclasses.replace(options, warm_start=None))
+    return result
 
 # %% ../../nbs/api/06_verification.ipynb #d666a3ff
 def _wrong_derivative(source: Source, x: Array, where: str) -> str:
@@ -116,7 +148,7 @@ class Solve:
         reserved = source.objective is not source.given  # one evaluation is kept back, for the comparison
         self.monitor.maxfev -= reserved
         try:
-            return _solve_in_two_runs(method, source, x0, options)
+            return _solve_and_look_around(method, source, x0, options)
         finally:
             self.monitor.maxfev += reserved
 

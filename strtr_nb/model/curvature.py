@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['MEASURED_LIMIT', 'hessian_from_gradients', 'hessian_from_values', 'hessian_from_products']
 
-# %% ../../nbs/model/31_curvature.ipynb #8ba2ff68
+# %% ../../nbs/model/31_curvature.ipynb #4eb3bbdc
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -24,20 +25,35 @@ def hessian_from_gradients(differences: Differences, x: Array, g: Array) -> Arra
     jacobian = differences(x, g) * np.outer(movable, movable)
     return (jacobian + jacobian.T) / 2
 
-# %% ../../nbs/model/31_curvature.ipynb #c3c836ef
+# %% ../../nbs/model/31_curvature.ipynb #fb0fac29
+def _shortened(bend: Callable[[float], float], h: float, noise: float) -> tuple[float, float]:
+    """A step no longer than h for the second difference `bend`, and its value there."""
+    current, change = bend(h), np.inf
+    for _ in range(6):
+        if not abs(current) > 1e7 * noise:
+            break
+        shorter = bend(h / 8)
+        change, before = abs(64 * shorter - current) / h**2, change
+        if not 1e-8 * abs(current) / h**2 < change < before / 8:
+            break
+        h, current = h / 8, shorter
+    return h, current
+
+
 def hessian_from_values(fun: Callable[[Array], float], x: Array, steps: Array, lower: Array, upper: Array) -> Array:
     """The Hessian of `fun` at x, by second differences with the given steps."""
     h = np.minimum(steps, (upper - lower) / 2)
     centre = np.clip(x, lower + h, upper - h)
-    middle, moves = fun(np.clip(centre, lower, upper)), np.diag(h)
+    middle, axes = fun(np.clip(centre, lower, upper)), np.eye(x.size)
 
     def bend(d: Array) -> float:
         return (fun(np.clip(centre + d, lower, upper)) - middle) + (fun(np.clip(centre - d, lower, upper)) - middle)
 
     hessian, movable = np.zeros((x.size, x.size)), np.flatnonzero(h > 0)
-    bends = {i: bend(moves[i]) for i in movable}
+    bends, moves = np.zeros(x.size), np.zeros((x.size, x.size))
     for i in movable:
-        hessian[i, i] = bends[i] / h[i] ** 2
+        h[i], bends[i] = _shortened(functools.partial(lambda axis, t: bend(t * axis), axes[i]), h[i], EPS * abs(middle))
+        hessian[i, i], moves[i, i] = bends[i] / h[i] ** 2, h[i]
         for j in movable[movable < i]:
             hessian[i, j] = hessian[j, i] = (bend(moves[i] + moves[j]) - bends[i] - bends[j]) / (2 * h[i] * h[j])
     return hessian

@@ -103,6 +103,7 @@ class _FirstOrder(Function):
         self.exact_gradient = self.differences is None
         self._value: tuple[bytes | None, float] = (None, np.nan)
         self._gradient: tuple[bytes | None, Any] = (None, None)
+        self._counted = b""
 
     def _call(self, x: Array) -> tuple[Any, Array | None]:
         out = self.fun(x, *self.args)
@@ -133,7 +134,8 @@ class _FirstOrder(Function):
                 self._gradient = key, self._call(self.inside(x))[1]
             else:
                 self._gradient = key, read_vector_result(self.jac(self.inside(x), *self.args), self.n, "jac")
-        self.monitor.njev += 1
+        self.monitor.njev += key != self._counted
+        self._counted = key
         return self._gradient[1].copy()
 
     @property
@@ -165,6 +167,7 @@ class Objective(_FirstOrder):
         super().__init__(fun, np.asarray(x0, float), jac, args, bounds, monitor or Monitor(Options()))
         self.strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
         self.second: Callable[[Array], Any] | None = None
+        self._hessian: tuple[bytes | None, Any] = (None, None)
         self.memory: int | None = None  # the number of steps that a quasi-Newton matrix should remember
         if isinstance(hess, str):
             if hess not in SCHEMES:
@@ -191,8 +194,11 @@ class Objective(_FirstOrder):
     def hessian(self, x: Array) -> Array | Hessian:
         if self.second is None:
             raise ValueError("this objective has no Hessian: use new_update(), or call measure() first")
-        self.monitor.nhev += 1
-        return read_hessian(self.second(self.inside(x)), self.n)
+        if (key := x.tobytes()) != self._hessian[0]:
+            self.monitor.nhev += 1
+            self._hessian = key, read_hessian(self.second(self.inside(x)), self.n)
+        matrix = self._hessian[1]
+        return matrix.copy() if isinstance(matrix, np.ndarray) else matrix
 
     def new_update(self, x: Array, g: Array, kind: str | None = None) -> DenseUpdate | LimitedUpdate | StrategyUpdate:
         """A quasi-Newton matrix to start from at x, where the gradient is g."""

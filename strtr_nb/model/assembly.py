@@ -78,7 +78,11 @@ class Pattern:
     """The sparse pattern that holds some batches of (rows, columns) pairs, and the `slots` of each batch."""
 
     def __init__(self, shape: tuple[int, int], batches: Sequence[Sequence[tuple[Array, Array]]]) -> None:
-        pairs = [(np.require(i, np.int32, "CW"), np.require(j, np.int32, "CW")) for batch in batches for i, j in batch]
+        pairs = [
+            (np.require(i, np.int32, ["C", "W"]), np.require(j, np.int32, ["C", "W"]))
+            for batch in batches
+            for i, j in batch
+        ]
         ends = np.cumsum([0, *(sum(rows.size for rows, _ in batch) for batch in batches)])
         if ends[-1] >= 2**31:
             raise ValueError(f"{ends[-1]} contributions to a sparse matrix are over the limit of 2**31")

@@ -46,7 +46,7 @@ class Group:
     def __init__(self, index: Any = None, basis: Any = None, linear: Any = None, rank: int = 1) -> None:
         self.linear = linear
         if linear is None:
-            self.index = np.require(index, np.int32, "CW")
+            self.index = np.require(index, np.int32, ["C", "W"])
             self.basis = np.eye(len(index)) if basis is None else np.array(basis, dtype=float, order="C")
             self.rank, self.size = len(self.basis), self.index.shape[1]
             self.elemental = np.array_equal(self.basis, np.eye(len(index)))  # u is just x[index]
@@ -61,7 +61,7 @@ class Group:
         if self.size < COMPILE_FROM:
             return x[self.index] if self.elemental else self.basis @ x[self.index]
         u = np.empty((self.rank, self.size))
-        in_parallel(_gather, self.size, np.require(x, float, "CW"), self.index, self.basis, u, grain=100_000)
+        in_parallel(_gather, self.size, np.require(x, float, ["C", "W"]), self.index, self.basis, u, grain=100_000)
         return u
 
     def matrix(self, n: int) -> sparse.csr_array:
@@ -95,7 +95,7 @@ class FormulaGroup(Group):
     def __init__(self, formula: Formula, params: Sequence[Array] = (), shared: Any = (), **maps: Any) -> None:
         super().__init__(**maps)
         self.formula, self.shared = formula, np.array(shared, dtype=float)
-        tables = [np.require(np.atleast_2d(p), float, "CW") for p in params]
+        tables = [np.require(np.atleast_2d(p), float, ["C", "W"]) for p in params]
         self.layers = [tuple(p[j % len(p)] for p in tables) for j in range(max(map(len, tables), default=1))]
         self.quadratic, self.affine = degree(formula) <= 2, degree(formula) <= 1
         self.compiled = self.size * len(self.layers) >= COMPILE_FROM
@@ -139,7 +139,7 @@ def _run(group: FormulaGroup, function: Callable[..., None], x: Array, g: Array,
     if group.compiled:
         u = np.empty((group.rank, group.size)) if group.linear is None else group.internal(x)
         grain = max(COMPILE_FROM, 600_000 // (len(group.formula) * len(group.layers)))
-        in_parallel(_run_range, group.size, group, function, np.require(x, float, "CW"), u, g, h, grain=grain)
+        in_parallel(_run_range, group.size, group, function, np.require(x, float, ["C", "W"]), u, g, h, grain=grain)
         return
     with np.errstate(all="ignore"):
         u = group.internal(x)

@@ -19,7 +19,7 @@ from .kernels import build, source
 from .tape import Run, TraceError, spread
 
 # %% ../../nbs/model/14_internal_variables.ipynb #f5a40072
-Form = tuple[Array, int]  # the coefficients, and the node of the rest
+Form = tuple[Any, int]  # the coefficients, and the node of the rest
 
 
 def _form(draft: Draft, op: str, nodes: list[int], forms: list[Any], numbers: list[Any]) -> Form | None:

@@ -55,7 +55,7 @@ def _lines(graph: Graph, results: list[int]) -> tuple[list[str], list[str]]:
 # %% ../../nbs/model/05_kernels.ipynb #3e0a8433
 @functools.lru_cache(maxsize=1024)
 def source(formula: Formula, rank: int, order: int, loop: bool) -> str:
-    """The text of a function that stores the value in `g` (order 0), the gradient (1), or also the Hessian in `h` (2)."""
+    """Code that stores the value in `g` (order 0), the gradient (1), and the Hessian in `h` (2)."""
     graph = Graph()
     value = insert(graph, formula)
     gradient, hessian = differentiate(graph, value, rank) if order else ([value], [])
@@ -76,7 +76,7 @@ def source(formula: Formula, rank: int, order: int, loop: bool) -> str:
 # %% ../../nbs/model/05_kernels.ipynb #7fb83d60
 _SHARED = {name: getattr(np, name, None) for name in (*SLOPES, "sign", "arctan2", "uint64")}
 _FOR_ARRAYS = _SHARED | {
-    "choose": lambda test, a, b: np.where(test, a, b)[()],
+    "choose": lambda test, a, b: np.where(test, a, b) if np.ndim(test) else np.float64(a if test else b),
     "erf": np.vectorize(math.erf, otypes=[float]),
     "erfc": np.vectorize(math.erfc, otypes=[float]),
 }

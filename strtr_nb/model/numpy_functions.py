@@ -134,13 +134,13 @@ def _runs(a: Any, axis: Any, keepdims: bool) -> tuple[Run, int, tuple[int, ...]]
     """The ids with the reduced axes last, the length of a run, and the shape of the result."""
     axes = sorted(normalize_axis_tuple(range(a.ndim) if axis is None else axis, a.ndim))
     kept = [j for j in range(a.ndim) if j not in axes]
-    moved = a if kept + axes == list(range(a.ndim)) else np.transpose(a, kept + axes)
+    moved: Any = a if kept + axes == list(range(a.ndim)) else np.transpose(a, kept + axes)
     shape = tuple(1 if j in axes else size for j, size in enumerate(a.shape) if keepdims or j in kept)
     return moved.frozen(moved.shape), math.prod(a.shape[j] for j in axes), shape
 
 
 @_traces(np.sum)
-def _sum(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Any:
+def _sum(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
     if dtype is not None and np.dtype(dtype) != np.float64:
         raise TypeError("values must stay float64")
     ids, length, shape = _runs(a, axis, keepdims)
@@ -157,8 +157,8 @@ def _fold(name: str, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
 
 # %% ../../nbs/model/10_numpy_functions.ipynb #8f917c75
 @_traces(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Any:
-    total = _sum(a, axis, dtype, keepdims)
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    total = _sum(a, axis, dtype, keepdims=keepdims)
     return total / (a.size // max(total.size, 1))
 
 
@@ -341,33 +341,32 @@ def _gradient(f: Any, *spacing: Any, axis: Any = None) -> Any:
     return slopes[0] if len(slopes) == 1 else tuple(slopes)
 
 # %% ../../nbs/model/10_numpy_functions.ipynb #348a8f4f
-FUNCTIONS.update(
-    {
-        np.shape: lambda a: a.shape,
-        np.ndim: lambda a: a.ndim,
-        np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
-        np.iscomplexobj: lambda a: False,
-        np.result_type: lambda *items: np.result_type(*(a.dtype if isinstance(a, Traced) else a for a in items)),
-        np.zeros_like: lambda a, dtype=None, shape=None: _full_like(a, 0.0, dtype, shape),
-        np.empty_like: lambda a, dtype=None, shape=None: _full_like(a, 0.0, dtype, shape),
-        np.ones_like: lambda a, dtype=None, shape=None: _full_like(a, 1.0, dtype, shape),
-        np.diff: _difference,
-        np.std: lambda a, axis=None, **options: np.sqrt(_variance(a, axis, **options)),
-        np.prod: lambda a, axis=None, *, keepdims=False: _fold("multiply", a, axis, keepdims),
-        np.trace: lambda a, offset=0: _sum(np.diagonal(a, offset), -1),
-        np.inner: lambda a, b: _dot(a, np.transpose(b)),
-        np.vdot: lambda a, b: _matmul(np.ravel(a), np.ravel(b)),
-        np.outer: lambda a, b: _outer(np.multiply, np.ravel(a), np.ravel(b)),
-        np.polyval: lambda p, x: functools.reduce(lambda y, c: y * x + c, p, np.zeros(np.shape(x))),
-        (np.add, "reduce"): lambda a, axis=0, **options: _sum(a, axis, **options),
-        (np.add, "accumulate"): lambda a, axis=0: _cumsum(a, axis),
-        (np.add, "at"): functools.partial(_add_at, 1.0),
-        (np.subtract, "at"): functools.partial(_add_at, -1.0),
-        **{(f, "outer"): functools.partial(_outer, f) for f in (np.add, np.subtract, np.multiply)},
-        **dict.fromkeys([np.max, np.amax], lambda a, axis=None, *, keepdims=False: _fold("maximum", a, axis, keepdims)),
-        **dict.fromkeys([np.min, np.amin], lambda a, axis=None, *, keepdims=False: _fold("minimum", a, axis, keepdims)),
-    }
-)
+_OTHERS: dict[Any, Any] = {
+    np.shape: lambda a: a.shape,
+    np.ndim: lambda a: a.ndim,
+    np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
+    np.iscomplexobj: lambda a: False,
+    np.result_type: lambda *items: np.result_type(*(a.dtype if isinstance(a, Traced) else a for a in items)),
+    np.zeros_like: lambda a, dtype=None, shape=None: _full_like(a, 0.0, dtype, shape),
+    np.empty_like: lambda a, dtype=None, shape=None: _full_like(a, 0.0, dtype, shape),
+    np.ones_like: lambda a, dtype=None, shape=None: _full_like(a, 1.0, dtype, shape),
+    np.diff: _difference,
+    np.std: lambda a, axis=None, **options: np.sqrt(_variance(a, axis, **options)),
+    np.prod: lambda a, axis=None, *, keepdims=False: _fold("multiply", a, axis, keepdims),
+    np.trace: lambda a, offset=0: _sum(np.diagonal(a, offset), -1),
+    np.inner: lambda a, b: _dot(a, np.transpose(b)),
+    np.vdot: lambda a, b: _matmul(np.ravel(a), np.ravel(b)),
+    np.outer: lambda a, b: _outer(np.multiply, np.ravel(a), np.ravel(b)),
+    np.polyval: lambda p, x: functools.reduce(lambda y, c: y * x + c, p, np.zeros(np.shape(x))),
+    (np.add, "reduce"): lambda a, axis=0, **options: _sum(a, axis, **options),
+    (np.add, "accumulate"): lambda a, axis=0: _cumsum(a, axis),
+    (np.add, "at"): functools.partial(_add_at, 1.0),
+    (np.subtract, "at"): functools.partial(_add_at, -1.0),
+    **{(f, "outer"): functools.partial(_outer, f) for f in (np.add, np.subtract, np.multiply)},
+    **dict.fromkeys([np.max, np.amax], lambda a, axis=None, *, keepdims=False: _fold("maximum", a, axis, keepdims)),
+    **dict.fromkeys([np.min, np.amin], lambda a, axis=None, *, keepdims=False: _fold("minimum", a, axis, keepdims)),
+}
+FUNCTIONS.update(_OTHERS)
 
 
 def variables(tape: Tape) -> Any:

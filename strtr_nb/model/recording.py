@@ -19,7 +19,21 @@ import numpy as np
 
 from .numpy_functions import variables
 from .tape import Tape, TraceError
-from .traced_values import Traced, is_traced, lift
+from .traced_values import FUNCTIONS, Traced, is_traced, lift
+
+# %% ../../nbs/model/11_recording.ipynb #28a27b50
+class _Lifting:
+    """A NumPy function that reads a list of traced values, in first place, as a traced array."""
+
+    def __init__(self, function: Any, tape: Tape) -> None:
+        self._function, self._tape = function, tape
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._function, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        first = [lift(self._tape, a) if is_traced(a) else a for a in args[:1]]
+        return self._function(*first, *args[1:], **options)
 
 # %% ../../nbs/model/11_recording.ipynb #38cec789
 class _Numpy:
@@ -33,7 +47,9 @@ class _Numpy:
             setattr(self, name, functools.partial(self._blank, getattr(np, name.replace("empty", "zeros"))))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        value = getattr(np, name)
+        takes_array = isinstance(value, np.ufunc) or (callable(value) and value in FUNCTIONS)
+        return _Lifting(value, self._tape) if takes_array and not name.endswith(("stack", "concatenate")) else value
 
     def _convert(self, function: Any, value: Any, dtype: Any = None, **options: Any) -> Any:
         if options or not is_traced(value) or (dtype is not None and np.dtype(dtype) != np.float64):

@@ -121,6 +121,7 @@ class Nodes:
 
     def __init__(self, tape: Tape, ids: Run) -> None:
         self.tape, self.ids = tape, ids
+        self.owners: Any = None
         if isinstance(ids, np.ndarray):
             low, high = int(ids.min()), int(ids.max())
         else:
@@ -173,6 +174,7 @@ def _ragged(starts: Array, lengths: Array) -> Array:
 def _block_rows(block: Block, local: Run) -> tuple[Run, Run, Run]:
     local = range(local, local + 1) if isinstance(local, int) else local
     regular, consecutive = isinstance(block.rows, int), isinstance(local, range) and local.step == 1
+    at: Run
     if regular and consecutive:
         lengths, at = block.rows, range(local.start * block.rows, local.stop * block.rows)
     elif regular:

@@ -28,7 +28,7 @@ MAX_NESTING, MAX_GROUPS = 4, 1_000
 
 def _groups(tape: Tape, parts: Split, level: int) -> tuple[list[Group], list[Array], Any]:
     """The groups of the nonlinear terms, their rows, and the inner function (None if there are no wide sums)."""
-    reader, groups, rows, total = Reader(tape), [], [], 0
+    reader, groups, rows, total = Reader(tape), list[Group](), [], 0
     batches = [batch for terms in parts.nonlinear for batch in reader.batches(terms)]
     if len(batches) > MAX_GROUPS or (reader.wide and level == MAX_NESTING):
         raise TraceError(f"the limits are {MAX_GROUPS} different formulas, and wide sums nested {MAX_NESTING} deep")

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ..core.jit import Array
 from .derivatives import SLOPES, STEPS
-from .tape import Run, Tape, TraceError, spread
+from .tape import Run, Tape, spread
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # NumPy's array functions, filled in by the next notebook
 
@@ -59,7 +59,7 @@ class Traced:
     def __array_function__(self, function: Any, types: Any, args: Any, options: dict[str, Any]) -> Any:
         return _call(self.tape, function, function.__name__, args, options)
 
-    def __deepcopy__(self, memo: Any = None) -> Any:
+    def __deepcopy__(self: Any, memo: Any = None) -> Any:
         return np.copy(self)
 
     __copy__ = __deepcopy__
@@ -117,6 +117,8 @@ def fresh(tape: Tape, span: range, shape: tuple[int, ...], truth: bool = False) 
 # %% ../../nbs/model/09_traced_values.ipynb #a667145b
 class TracedArray(Traced):
     __slots__ = ("span", "shape", "_ids")
+    span: Any
+    _ids: Any
 
     def __init__(self, tape: Tape, ids: Any, shape: tuple[int, ...], truth: bool = False) -> None:
         self.tape, self.shape, self.truth = tape, shape, truth

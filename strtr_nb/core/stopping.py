@@ -62,7 +62,7 @@ class Tolerance:
 
     def met_at_stall(self, residual: Array | float, noise: Array | float) -> bool:
         """The test for when no step makes progress. `noise` bounds the error in the gradient."""
-        allowed = self.target if self.explicit else 1e-6 * self.scale + noise
+        allowed = self.target if self.explicit else np.maximum(1e-6 * self.scale + noise, np.minimum(1e-6, 1e6 * noise))
         return bool(np.all(np.abs(residual) <= (allowed if np.ndim(residual) else np.max(allowed))))
 
 # %% ../../nbs/core/05_stopping.ipynb #bbf5fe5c

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lab export lint
+.PHONY: demo test lab export lint docs bench
 
 demo: .venv/runtime
 	$(BIN)/strtr demo
@@ -30,3 +30,6 @@ lint: .venv/dev
 .venv/dev: .venv/runtime
 	$(BIN)/pip install --quiet --requirement requirements-dev.txt
 	touch $@
+
+docs: .venv/dev
+	$(BIN)/python scripts/build_docs.py

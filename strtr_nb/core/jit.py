@@ -102,11 +102,15 @@ class _ContentCache(caching.NullCache):
             _write_entry(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 # %% ../../nbs/core/01_jit.ipynb #51ebbec0
-def kernel(function: Callable[..., Any] | None = None, *, reorder: bool = False, inline: bool = False) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, *, reorder: bool = False, inline: bool = False, borrow: bool = False
+) -> Any:
     """Compile `function` on first use, and cache it on disk by content."""
     if function is None:
-        return functools.partial(kernel, reorder=reorder, inline=inline)
+        return functools.partial(kernel, reorder=reorder, inline=inline, borrow=borrow)
     options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"} if reorder else False, "forceinline": inline}
+    if borrow:
+        options["_nrt"] = False
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if isinstance(dispatcher, Dispatcher):  # it is a plain function under NUMBA_DISABLE_JIT
         dispatcher._cache = _ContentCache(dispatcher)

@@ -24,9 +24,10 @@ class _Ladder:
     """The preconditioners for one sparsity pattern."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.envelope = layout, Envelope(layout)
+        self.layout = layout
+        self.envelope: Any = Envelope(layout)
         self.rung = "factor" if self._iterations(self.envelope.work) <= 3 or self.envelope.work < 2e7 else "sweeps"
-        self.price = 0.0 if self.rung == "factor" else None  # of one factorization, in iterations
+        self.price: Any = 0.0 if self.rung == "factor" else None  # of one factorization, in iterations
         self.levels: Any = None
         self.factor: Preconditioner | None = None
 
@@ -63,7 +64,7 @@ class _WithExtra(FaceMatrix):
 
 def _stand_in(matrix: FaceMatrix, hessian: Hessian, everywhere: bool) -> FaceMatrix:
     """A sparse matrix to precondition with, for a Hessian that has an `extra` part."""
-    own = matrix.data[matrix.layout[1]]
+    own = matrix.diagonal()
     extra = np.zeros(matrix.n) if hessian.extra_diagonal is None else np.abs(hessian.extra_diagonal)
     lift = np.where(
         (own > 1e-8 * extra) & (own > 0), extra * (1.0 if everywhere else 1e-8), extra - 2 * own.clip(max=0)
@@ -86,6 +87,11 @@ class FaceSolver:
             self._indices, self._indptr = stored.indices, stored.indptr
             self.ladder = _Ladder(layout_of(stored.indptr, stored.indices))
         return FaceMatrix(self.ladder.layout, stored.data, shift)
+
+    @property
+    def direct(self) -> bool:
+        """Whether solves are by a factorization that is cheap enough to repeat."""
+        return self.ladder.rung == "factor" and self.ladder.price <= 10
 
     def solve(self, hessian: Hessian, shift: Array, b: Array, tolerance: float, limit: int = 1000) -> Array:
         """Reduce the residual by the factor `tolerance`, or raise `Indefinite`. b, zero where held, is overwritten."""

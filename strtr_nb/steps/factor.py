@@ -13,7 +13,7 @@ from ..core.jit import Array, kernel
 from .sparse import ONE, FaceMatrix, Indefinite, Layout
 
 # %% ../../nbs/steps/11_factor.ipynb #a196fb4a
-@kernel
+@kernel(borrow=True)
 def _widths(layout: Layout, place: Array, widths: Array) -> None:
     start, _, columns = layout
     for j in range(np.uint32(place.size)):
@@ -42,7 +42,7 @@ def _as_scipy(layout: Layout, data: Array) -> sparse.csr_array:
     return sparse.csr_array((data, layout[2].view(np.int32), layout[0].view(np.int32)), shape=(layout[1].size,) * 2)
 
 # %% ../../nbs/steps/11_factor.ipynb #da32069a
-@kernel
+@kernel(borrow=True)
 def _spread(layout: Layout, data: Array, shift: Array, place: Array, ends: Array, rows: Array, pivots: Array) -> None:
     start, middle, columns = layout
     for j in range(np.uint32(place.size)):
@@ -54,7 +54,7 @@ def _spread(layout: Layout, data: Array, shift: Array, place: Array, ends: Array
                 rows[np.uint64(ends[i + ONE] - i + other)] = data[k]
 
 
-@kernel(reorder=True, inline=True)
+@kernel(reorder=True, inline=True, borrow=True)
 def _overlap(a: Array, i: int, b: Array, j: int, count: int) -> float:
     """The inner product of the `count` entries before a[i] and before b[j]."""
     total = 0.0
@@ -63,7 +63,7 @@ def _overlap(a: Array, i: int, b: Array, j: int, count: int) -> float:
     return total
 
 # %% ../../nbs/steps/11_factor.ipynb #407153f9
-@kernel(reorder=True)
+@kernel(reorder=True, borrow=True)
 def _eliminate(ends: Array, rows: Array, pivots: Array) -> int:
     """Overwrite `rows` with L and `pivots` with 1/Λ. Returns the row of a negative pivot, or -1."""
     for i in range(pivots.size):
@@ -84,7 +84,7 @@ def _eliminate(ends: Array, rows: Array, pivots: Array) -> int:
     return -1
 
 
-@kernel(reorder=True)
+@kernel(reorder=True, borrow=True)
 def _substitute(ends: Array, rows: Array, pivots: Array, z: Array, forward: bool) -> None:
     """Overwrite z with the solution of L Λ Lᵀ x = z, or just of Lᵀ x = z."""
     if forward:

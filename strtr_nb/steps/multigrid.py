@@ -24,7 +24,7 @@ from strtr_nb.steps.sparse import (
 )
 
 # %% ../../nbs/steps/12_multigrid.ipynb #a51524df
-@kernel
+@kernel(borrow=True)
 def _pair(layout: Layout, data: Array, owner: Array) -> int:
     """Fill `owner`, which starts at -1, with each variable's pair. Returns the number of pairs."""
     start, _, columns = layout
@@ -42,7 +42,7 @@ def _pair(layout: Layout, data: Array, owner: Array) -> int:
     return count
 
 # %% ../../nbs/steps/12_multigrid.ipynb #22c99619
-@kernel
+@kernel(borrow=True)
 def _coarse_pattern(fine: Layout, owner: Array, members: Array, coarse: Layout, slots: Array, seen: Array) -> None:
     """`members` lists the variables by aggregate. `seen[J]` holds the last slot given to column J, or -1."""
     (start, _, columns), (new_start, new_middle, new_columns) = fine, coarse
@@ -67,7 +67,7 @@ def _coarse_pattern(fine: Layout, owner: Array, members: Array, coarse: Layout, 
         first, new_start[row + 1] = last, count
 
 # %% ../../nbs/steps/12_multigrid.ipynb #cd2ad80b
-@kernel
+@kernel(borrow=True)
 def _sum_entries(
     layout: Layout, data: Array, shift: Array, owner: Array, slots: Array, out: Array, held: Array
 ) -> None:
@@ -105,7 +105,7 @@ def pairs_of_pairs(layout: Layout, data: Array) -> Aggregation:
     return second
 
 # %% ../../nbs/steps/12_multigrid.ipynb #df1d5d68
-@kernel
+@kernel(borrow=True)
 def _restrict(layout: Layout, data: Array, inverse: Array, z: Array, owner: Array, out: Array) -> None:
     start, middle, columns = layout
     for i in range(np.uint32(z.size)):
@@ -116,7 +116,7 @@ def _restrict(layout: Layout, data: Array, inverse: Array, z: Array, owner: Arra
             out[owner[i]] += total
 
 
-@kernel
+@kernel(borrow=True)
 def _prolong(y: Array, owner: Array, inverse: Array, z: Array) -> None:
     for i in range(z.size):
         z[i] += y[owner[i]] if inverse[i] != 0.0 else 0.0

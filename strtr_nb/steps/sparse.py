@@ -18,7 +18,7 @@ ONE = np.uint32(1)
 Layout = tuple[Array, Array, Array]  # start, middle, columns
 
 
-@kernel
+@kernel(borrow=True)
 def _find_diagonal(start: Array, columns: Array, middle: Array) -> None:
     for i in range(middle.size):
         k = start[i]
@@ -35,7 +35,7 @@ def layout_of(indptr: Array, indices: Array) -> Layout:
     return start, middle, columns
 
 # %% ../../nbs/steps/10_sparse.ipynb #f5d0d640
-@kernel
+@kernel(borrow=True)
 def _multiply(first: int, last: int, layout: Layout, data: Array, shift: Array, v: Array, out: Array) -> None:
     start, _, columns = layout
     for i in range(np.uint32(first), np.uint32(last)):
@@ -47,7 +47,7 @@ def _multiply(first: int, last: int, layout: Layout, data: Array, shift: Array, 
         out[i] = total
 
 
-@kernel
+@kernel(borrow=True)
 def _invert_diagonal(middle: Array, data: Array, shift: Array, inverse: Array) -> int:
     """Fill `inverse`, and return a row whose diagonal is not positive, or -1."""
     bad = -1
@@ -79,6 +79,10 @@ class FaceMatrix:
         in_parallel(_multiply, self.n, self.layout, self.data, self.shift, v, out, grain=grain)
         return out
 
+    def diagonal(self) -> Array:
+        """The diagonal, without the shift."""
+        return self.data.take(self.layout[1])
+
     def inverse_diagonal(self) -> Array:
         """One over each diagonal entry, so zero for a held variable."""
         inverse = np.empty(self.n)
@@ -87,7 +91,7 @@ class FaceMatrix:
         return inverse
 
 # %% ../../nbs/steps/10_sparse.ipynb #9e8d996f
-@kernel
+@kernel(borrow=True)
 def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
     """Solve (D + L) z = b."""
     start, middle, columns = layout
@@ -100,7 +104,7 @@ def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Arra
         z[i] = total * inverse[i]
 
 
-@kernel
+@kernel(borrow=True)
 def sweep_backward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
     """Improve z by one sweep from the last variable to the first."""
     start, middle, columns = layout
@@ -115,7 +119,7 @@ def sweep_backward(layout: Layout, data: Array, inverse: Array, b: Array, z: Arr
             z[i] = total * inverse[i]
 
 # %% ../../nbs/steps/10_sparse.ipynb #065163a2
-@kernel(reorder=True)
+@kernel(reorder=True, borrow=True)
 def dot(a: Array, b: Array) -> float:
     """The inner product, without waking the threads of BLAS."""
     total = 0.0
@@ -124,13 +128,13 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@kernel(reorder=True)
+@kernel(reorder=True, borrow=True)
 def _combine(z: Array, weight: float, p: Array) -> None:
     for i in range(z.size):
         z[i] += weight * p[i]
 
 
-@kernel(reorder=True)
+@kernel(reorder=True, borrow=True)
 def _advance(t: float, p: Array, q: Array, inverse: Array, d: Array, r: Array) -> float:
     size = 0.0
     for i in range(d.size):

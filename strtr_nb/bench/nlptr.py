@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Solver', 'Case', 'solved', 'printed_starts', 'random_starts', 'ours', 'ipopt', 'measure', 'report', 'main']
 
-# %% ../../nbs/bench/01_nlptr.ipynb #a8f21c9e
+# %% ../../nbs/bench/01_nlptr.ipynb #7caa71b6
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -62,7 +63,8 @@ def ipopt(tolerance: float) -> Solver:
     solvers = {}
     for name, problem in PROBLEMS.items():
         x = casadi.SX.sym("x", len(problem.minimizers[0]))
-        f, c = (problem.formulas[k](*casadi.vertsplit(x)) for k in (0, 3))
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about NumPy's sin on a symbol
+            f, c = (problem.formulas[k](*casadi.vertsplit(x)) for k in (0, 3))
         solvers[name] = casadi.nlpsol(name, "ipopt", {"x": x, "f": f, "g": casadi.vertcat(*c)}, settings)
 
     def solve(name: str, x0: Array) -> tuple[Array, int, bool]:

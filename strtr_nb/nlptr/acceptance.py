@@ -10,8 +10,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from ..core.jit import Array, kernel
 from ..core.stopping import ratio, value_noise
 from .merit import GOOD

@@ -28,8 +28,8 @@ def _check_problem(limits: Limits, options: NlptrOptions) -> None:
     n, m = limits.n, limits.c_lower.size
     if n > VARIABLE_LIMIT or n * m > JACOBIAN_LIMIT:
         raise ValueError(
-            f"method='nlptr' is dense, and limited to {VARIABLE_LIMIT:,} variables and {JACOBIAN_LIMIT:,} entries in the "
-            f"Jacobian, but this problem has {n:,} variables and {m:,} constraints; use method='auglag'"
+            f"method='nlptr' is dense, and limited to {VARIABLE_LIMIT:,} variables and {JACOBIAN_LIMIT:,} Jacobian "
+            f"entries, but this problem has {n:,} variables and {m:,} constraints; use method='auglag'"
         )
     if options.variant == "thesis" and not limits.equalities_only:
         raise ValueError("variant='thesis' handles equality constraints only; for bounds or inequalities, leave it out")

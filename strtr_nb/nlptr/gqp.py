@@ -28,7 +28,7 @@ UNIQUE, MANY, UNBOUNDED = range(3)
 
 @kernel
 def minimize_parabolas(g: Array, H: Array, s: Array, curvatures: Array, directions: Array) -> tuple[int, Array]:
-    """The outcome on `s` plus the span of `directions`, with the shortest solution or a direction of endless descent."""
+    """The outcome on `s` plus the span of `directions`, with the shortest solution or a direction of descent."""
     bent, k = times(H, s), curvatures.size
     slopes, w = times(directions, blend(1.0, g, 1.0, bent)), np.empty(k)
     flat = 10 * g.size * EPS * max(abs(curvatures[0]), abs(curvatures[-1])) if k else 0.0

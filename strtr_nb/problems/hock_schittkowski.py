@@ -104,7 +104,7 @@ class HS9(EqualityProblem):
 
 # %% ../../nbs/problems/02_hock_schittkowski.ipynb #3c2ade25
 def _chain(first: float, *links: float) -> list[list[float]]:
-    """The Hessian of a term in the first variable plus terms in the differences of neighbours, from their curvatures."""
+    """The Hessian of a term in the first variable plus terms in differences of neighbours, from their curvatures."""
     H = [[0.0] * (len(links) + 1) for _ in range(len(links) + 1)]
     H[0][0] = first
     for i, link in enumerate(links):

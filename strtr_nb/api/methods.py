@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from .paths import Source
+from .paths import Source, black_groups
 from ..core.jit import Array
 from ..core.options import Options, read_options
 from ..core.result import Result
+from ..model.hessian import DENSE_LIMIT
 from ..sets.base import BoundedSet, Box, ConvexSet
 
 SMALL = 400  # variables plus constraints, up to which dense linear algebra is preferred
@@ -88,14 +89,19 @@ def choose(source: Source) -> tuple[str, Options]:
 
 # %% ../../nbs/api/05_methods.ipynb #bf23fefc
 def _model(source: Source, options: Any) -> Any:
-    objective, kind = source.objective, source.call.request.options.get("hessian") and options.hessian
-    overridden = source.call.jac or source.call.hess is not None or source.call.hessp is not None
-    if overridden or not _separable(objective):
+    objective, call, kind = source.objective, source.call, options.hessian
+    if call.jac or call.hess is not None or call.hessp is not None or not _separable(objective):
         from strtr_nb.model.black_box import BlackBoxModel
 
         if kind == "exact" and not objective.has_hessian:
             raise ValueError(f"hessian='exact' needs hess, hessp or a trace, but {source.reasons[0]}")
+        if kind == "sr1" and objective.n > DENSE_LIMIT // 2:
+            raise ValueError(f"without elements, hessian='sr1' is dense, and limited to {DENSE_LIMIT // 2} variables")
         return BlackBoxModel(objective, kind)
+    if kind in ("sr1", "bfgs") or black_groups(objective.problem):
+        from strtr_nb.model.partitioned import PartitionedModel
+
+        return PartitionedModel(objective.problem, kind)
     from strtr_nb.model.element_model import ElementModel
 
     return ElementModel(objective.problem)

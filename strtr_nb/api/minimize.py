@@ -5,12 +5,15 @@
 # %% auto #0
 __all__ = ['minimize', 'scipy_method']
 
-# %% ../../nbs/api/07_minimize.ipynb #769858f6
+# %% ../../nbs/api/07_minimize.ipynb #03332e10
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from .input import read_bounds, read_start, sort_constraints
 from .methods import arrange
@@ -18,9 +21,10 @@ from .paths import Call
 from .scipy_names import read_request
 from .verification import Solve
 from ..core.jit import Array
-from ..core.monitor import Monitor
+from ..core.monitor import Monitor, Stop
 from ..core.options import Options
 from ..core.result import Result
+from ..model.curvature import MEASURED_LIMIT
 
 # %% ../../nbs/api/07_minimize.ipynb #577b4106
 def _check_objective(fun: Any, args: tuple, n: int) -> None:
@@ -48,9 +52,22 @@ def _monitor(call: Call, callback: Callable[..., Any] | None) -> Monitor:
     monitor.aim = call.request.aim
     return monitor
 
-# %% ../../nbs/api/07_minimize.ipynb #14ac90f9
+# %% ../../nbs/api/07_minimize.ipynb #1f4f7f30
+def _inverse_hessian(solve: Solve, x: Array) -> Any:
+    """What SciPy's BFGS and L-BFGS-B return as `hess_inv`, but from the Hessian itself."""
+    inverse = np.linalg.pinv(np.nan_to_num(solve.source.objective.hessian(x) @ np.eye(x.size)), hermitian=True)
+    if solve.call.request.scipy_name == "bfgs":
+        return inverse
+    operator = aslinearoperator(inverse)
+    operator.todense = functools.partial(np.array, inverse)
+    return operator
+
+
 def _finish(result: Result, solve: Solve) -> None:
     monitor, call = solve.monitor, solve.call
+    if result.success and call.request.scipy_name in ("bfgs", "l-bfgs-b") and result.x.size <= MEASURED_LIMIT:
+        with contextlib.suppress(Stop):
+            result.hess_inv = _inverse_hessian(solve, result.x)
     result.update(solve.labels, nfev=monitor.nfev, njev=monitor.njev, nhev=monitor.nhev)
     if not result.active.any():
         result.active = call.feasible.active(result.x)

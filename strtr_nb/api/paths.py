@@ -131,6 +131,13 @@ def _prepared(call: Call, monitor: Monitor) -> Any:
     return problem
 
 
+def _apply_scipy_settings(request: Request, objective: Objective, constraints: Constraints) -> None:
+    objective.memory = request.memory
+    for part in (objective, *constraints.blocks):
+        if request.step is not None and part.differences is not None and part.differences.chosen is None:
+            part.differences.choose_steps(request.step[1], relative=request.step[0] != "eps")
+
+
 def _describe(objective: Objective) -> str:
     gradient = "the user's gradient" if objective.exact_gradient else "finite differences"
     return f"{gradient} and {'the given Hessian' if objective.has_hessian else 'quasi-Newton updates'}"
@@ -146,6 +153,7 @@ class Source:
             _prepared(call, monitor), x0, call.jac, call.hess, call.hessp, call.args, self.bounds, monitor
         )
         self.constraints = Constraints(call.specs, x0, self.bounds, monitor)
+        _apply_scipy_settings(call.request, self.given, self.constraints)
         self.path, self.reasons = "problem", ["a Problem was given"]
         if self.given.problem is None and (why := refusal or _why_not_trace(call) or self._trace_objective()):
             self.path, self.reasons = "black box", [f"{why}, so the objective uses {_describe(self.given)}"]

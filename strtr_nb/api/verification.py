@@ -14,7 +14,7 @@ import numpy as np
 
 from .diagnosis import find_wrong_entry
 from .methods import choose, run_solver
-from .paths import Call, Source
+from .paths import Call, Source, black_groups
 from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.result import Result, Status
@@ -27,7 +27,8 @@ _OUT_OF_BUDGET = (Status.MAXFEV, Status.MAXTIME, Status.CALLBACK)
 # %% ../../nbs/api/06_verification.ipynb #fae34ade
 def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> Result:
     objective, constraints, monitor = source.objective, source.constraints, source.monitor
-    learnt = getattr(options, "hessian", None) in ("sr1", "bfgs")
+    kind = getattr(options, "hessian", "exact")
+    learnt = kind in ("sr1", "bfgs") or (kind is None and method == "structured" and black_groups(objective.problem))
     if objective.has_hessian and objective.exact_gradient and constraints.exact and not learnt:
         return run_solver(method, source, x0, options)
     limit = monitor.maxiter
@@ -90,7 +91,8 @@ def _wrong_derivative(source: Source, x: Array, where: str) -> str:
         for b, _ in source.constraints.nonlinear
         if b.user_jacobian
     ]
-    if callable(source.call.jac) or given.jac is True:
+    elements = any(group.element.derivative for group in black_groups(given.problem))
+    if callable(source.call.jac) or given.jac is True or elements:
         floor = source.monitor.tolerance(1.0).target
         suspects.insert(
             0,

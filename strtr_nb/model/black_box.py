@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..core.jit import Array
+from .element_model import Model
 from .functions import Objective
 from .hessian import Hessian
 
 # %% ../../nbs/model/35_black_box.ipynb #f5af9f77
-class BlackBoxModel:
+class BlackBoxModel(Model):
     """The model of an objective with one element. `kind` asks for "sr1" or "bfgs" in place of its Hessian."""
 
-    p, constant = 1, 0.0
     counts_itself = True  # the objective reports its own calls to the monitor
 
     def __init__(self, objective: Objective, kind: str | None = None) -> None:
@@ -30,7 +30,7 @@ class BlackBoxModel:
         return np.array([self.objective.value(x)])
 
     def build(self, x: Array, accuracy: float = np.inf) -> None:
-        self.g = self.objective.gradient(x)
+        self.g, self.gradient_error = self.objective.gradient(x), self.objective.gradient_error
         self.hessian = Hessian.of(self.objective.hessian(x) if self.exact else self._learn(x, self.g))
 
     def _learn(self, x: Array, g: Array) -> Array | Hessian:
@@ -40,19 +40,6 @@ class BlackBoxModel:
             self._update.update(x - self._last[0], g - self._last[1])
             self._last = x.copy(), g
         return self._update.hessian()
-
-    def decreases(self, s: Array) -> Array:
-        return np.array([-(self.g + 0.5 * (self.hessian @ s)) @ s])
-
-    def lengths(self, s: Array) -> Array:
-        return np.array([np.abs(s).max()])
-
-    def variable_radii(self, radii: Array) -> Array:
-        return np.full(self.n, radii[0])
-
-    @property
-    def gradient_error(self) -> Array | float:
-        return self.objective.gradient_error
 
     def refine(self) -> bool:
         """Change to more accurate differences. If that is a change, build the model again."""

@@ -23,7 +23,7 @@ from .curvature import hessian_from_gradients, hessian_from_values
 from .differences import Differences, best_probe, fixed_slope
 from .functions import read_scalar, read_vector_result
 from .groups import Group
-from .problem import _takes as takes
+from .problem import takes
 
 # %% ../../nbs/model/36_black_elements.ipynb #7b12d650
 @dataclass

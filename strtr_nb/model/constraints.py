@@ -73,6 +73,8 @@ class NonlinearBlock(Function):
         self.second: Callable[..., Any] | None = spec.hess if callable(spec.hess) else None
         if isinstance(spec.hess, str):
             self.measure()
+        if self.differences is not None and spec.finite_diff_rel_step is not None:
+            self.differences.choose_steps(spec.finite_diff_rel_step, relative=True)
         self.user_jacobian = callable(self.jac)
         self.traceable = self.second is None if self.user_jacobian else self.jac == "2-point"  # SciPy's default
 

@@ -129,6 +129,13 @@ class Differences:
         self.error: Array = np.zeros(x0.size)
         self._known, self._last = np.zeros(x0.size), np.full(x0.size, np.inf)
 
+    def choose_steps(self, steps: Any, relative: bool) -> None:
+        """Give the fixed formulas these steps, or these multiples of the variables' sizes."""
+        h = np.abs(np.asarray(steps, float))
+        if h.shape not in ((), (1,), self.typical.shape) or not np.all((h > 0) & (h < np.inf)):
+            raise ValueError(f"a step for differences must be a positive number, or one for each variable: {steps!r}")
+        self.chosen = lambda size: h * size if relative else np.maximum(h, 4 * EPS * size)
+
     def refine(self) -> bool:
         """Use the searching formula from now on. Returns whether that is a change."""
         coarse = self.order in (1, 2)

@@ -23,7 +23,7 @@ from .verification import Solve
 from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.options import Options
-from ..core.result import Result
+from ..core.result import Result, Status
 from ..model.curvature import MEASURED_LIMIT
 
 # %% ../../nbs/api/07_minimize.ipynb #577b4106
@@ -69,6 +69,8 @@ def _finish(result: Result, solve: Solve) -> None:
         with contextlib.suppress(Stop):
             result.hess_inv = _inverse_hessian(solve, result.x)
     result.update(solve.labels, nfev=monitor.nfev, njev=monitor.njev, nhev=monitor.nhev)
+    if call.specs and not monitor.rows and result.status != Status.NONFINITE:
+        result.constr_violation = np.nan  # the solve ended before it was known
     if not result.active.any():
         result.active = call.feasible.active(result.x)
     if monitor.points is not None:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['DIFFERENCE_LIMIT', 'keeps_log', 'Call', 'black_groups', 'Source']
 
-# %% ../../nbs/api/03_paths.ipynb #e46b4302
+# %% ../../nbs/api/03_paths.ipynb #4deb7f2e
 import copy
 import functools
+import itertools
 import logging
 import types
 from collections import deque
@@ -92,6 +93,12 @@ class Call:
     request: Request
 
 
+def _trace_error(message: str) -> Exception:
+    from strtr_nb.model.trace import TraceError
+
+    return TraceError(message)
+
+
 def _attempt(name: str, fun: Any, x0: Array, args: tuple, insist: bool | None) -> tuple[Any, str]:
     """The outcome of the tracing function `name`, or None and the reason."""
     from strtr_nb.model import trace
@@ -148,6 +155,8 @@ class Source:
 
     def __init__(self, call: Call, x0: Array, monitor: Monitor, refusal: str = "") -> None:
         self.call, self.x0, self.monitor, self.bounds = call, x0, monitor, (call.box.lower, call.box.upper)
+        if refusal and call.request.trace:
+            raise _trace_error(refusal)
         self.tests: list[tuple[str, Callable[[Array], bool]]] = []
         self.given = self.objective = Objective(
             _prepared(call, monitor), x0, call.jac, call.hess, call.hessp, call.args, self.bounds, monitor
@@ -156,6 +165,8 @@ class Source:
         _apply_scipy_settings(call.request, self.given, self.constraints)
         self.path, self.reasons = "problem", ["a Problem was given"]
         if self.given.problem is None and (why := refusal or _why_not_trace(call) or self._trace_objective()):
+            if call.request.trace:
+                raise _trace_error(f"trace=True, but the objective is a black box: {why}")
             self.path, self.reasons = "black box", [f"{why}, so the objective uses {_describe(self.given)}"]
             self._warn_if_slow(why)
         for block, _ in self.constraints.nonlinear:
@@ -167,12 +178,18 @@ class Source:
         call, given, x0, insist = self.call, self.given, self.x0, self.call.request.trace
         if keeps_log(call.fun, call.args, lambda: given.value(x0, afresh=True)) and not insist:
             return "it keeps a log of its calls, which a trace would bypass (trace=True overrides this)"
-        if not np.isfinite(given.value(x0)) or self.monitor.maxfev - self.monitor.nfev < 3:
+        if not np.isfinite(given.value(x0)) or self.monitor.maxfev - self.monitor.nfev < 4:
             return "it was not traced, as the solve ends at once"
-        fun = (lambda x, *args: call.fun(x, *args)[0]) if given.jac is True else call.fun
-        problem, why = _attempt("trace", fun, x0, call.args, insist)
+        fun, paired, calls = call.fun, given.jac is True, itertools.count()
+
+        def value(x: Any, *args: Any) -> Any:
+            next(calls)
+            return fun(x, *args)[0] if paired else fun(x, *args)
+
+        value.__name__ = getattr(fun, "__name__", "the objective")
+        problem, why = _attempt("trace", value, x0, call.args, insist)
         if problem is None:
-            self.monitor.nfev += 1
+            self.monitor.nfev += next(calls)  # so that nfev is the number of calls that a black box sees
             return why
 
         def test(x: Array) -> bool:
@@ -208,6 +225,8 @@ class Source:
             return _agrees(traced, x, block.sample(block.inside(x)))
 
         if traced is None or not test(x0):
+            if insist:
+                raise _trace_error(f"the trace of {block.name} disagrees with it at the start")
             return f"is a black box: {why or 'its trace disagrees with it at the start'}"
         block.adopt(traced)
         self.tests.append((block.name, test))

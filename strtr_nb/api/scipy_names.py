@@ -97,6 +97,8 @@ def read_request(method: Any, options: Any, tol: float | None, constrained: bool
     for key, value in list(request.options.items()):
         if key in foreign and not (key == "norm" and isinstance(value, str)) and request.options.pop(key) is not None:
             _translate(request, key, value)
+    if request.scipy_name in ("cobyla", "cobyqa") and not constrained:
+        request.options.pop("ctol", None)  # bounds are met exactly, so any such tolerance is kept
     check_number("tol", tol, finite=True)
     if tol is not None and (name in _WITHOUT_GTOL or (name is None and constrained and tol < 1e-6)):
         _translate(request, "tol", tol)

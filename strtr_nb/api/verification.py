@@ -61,11 +61,13 @@ def _lower_neighbour(source: Source, result: Result) -> Array | None:
     if not np.isfinite(scaled).all():
         return None
     curvatures, axes = np.linalg.eigh(scaled)
-    for axis in axes.T[curvatures <= 1e-4 * curvatures.max(initial=tolerance.scale)][:10]:
+    unsettled = np.abs((result.jac * size)[size > 0] @ axes) > 0.01 * curvatures
+    for axis in axes.T[(curvatures <= 1e-4 * curvatures.max(initial=1.0)) | unsettled][:10]:
         d = np.zeros(x.size)
         d[size > 0] = 0.01 * axis * size[size > 0]
         for point in (source.call.feasible.project(x + step) for step in (d, -d)):
-            explained = 10 * (abs(result.jac @ (point - x)) + value_noise(result.fun)) + 1e-13 * tolerance.scale
+            explained = 10 * (tolerance.explicit * abs(result.jac @ (point - x)) + value_noise(result.fun))
+            explained += 1e-12 * tolerance.scale
             if explained < result.fun - objective.sample(point.copy()) < math.inf:
                 return point
     return None
@@ -135,7 +137,8 @@ class Solve:
 
     def run(self, x0: Array) -> Result:
         result = self._attempt(x0)
-        if result.status == Status.NONFINITE and result.nit == 0 and np.any(_nudged(self.call, x0) != x0):
+        stuck = result.nit == 0 and result.status in (Status.NONFINITE, Status.STALLED)
+        if stuck and np.any(_nudged(self.call, x0) != x0):
             self.monitor.forget()
             result = self._attempt(x0 := _nudged(self.call, x0))
         if result.status not in (Status.MAXFEV, Status.UNBOUNDED) or self.monitor.nfev < self.monitor.maxfev:
@@ -160,10 +163,6 @@ class Solve:
             return result
         if wrong := [name for name, test in source.tests if not test(result.x)]:
             refusal = f"the trace of {wrong[0]} disagrees with the real function at the answer"
-            if self.call.request.trace:
-                from strtr_nb.model.trace import TraceError
-
-                raise TraceError(refusal)
             self.monitor.forget()
             return self._attempt(x0, refusal)
         if (

@@ -87,6 +87,7 @@ class _Record(Budget):
         self.rows: list[dict[str, Any]] = []
         self.best: dict[str, Any] = {}
         self._rank = (math.inf, math.inf)
+        self._tolerance: Tolerance | None = None
 
     def _note(self, x: Array, fields: dict[str, Any]) -> None:
         numbers = {name: value for name, value in fields.items() if isinstance(value, int | float | np.number)}
@@ -106,7 +107,7 @@ class _Record(Budget):
         result.update(nit=self.nit, nfev=self.nfev, njev=self.njev, nhev=self.nhev)
         result.update(multipliers=np.zeros(0), active=np.zeros(x.size, np.int8))
         result.update(history={name: np.array([row.get(name, np.nan) for row in self.rows]) for name in names})
-        result.update(fields)
+        result.update(fields, gradient_scale=0.0 if self._tolerance is None else self._tolerance.scale)
         return result
 
 
@@ -121,13 +122,14 @@ class Monitor(_Record):
         super().__init__(options)
         self._callback = None if callback is None else _read_callback(callback)
         self._bar: ProgressBar | None = None
-        self._tolerance: Tolerance | None = None
         self.aim: float | None = None
         self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
     def tolerance(self, start: float) -> Tolerance:
         """The test for stationarity. It is set by the first start, and stays when a solve is resumed."""
-        self._tolerance = self._tolerance or Tolerance(self.options.gtol, start, self.aim)
+        if self._tolerance is None:
+            earlier = (self.options.warm_start or Result()).get("gradient_scale", 0.0)
+            self._tolerance = Tolerance(self.options.gtol, max(start, earlier), self.aim)
         return self._tolerance
 
     def start(self, x: Array, fun: float, optimality: float, constr_violation: float = 0.0, **fields: Any) -> None:
@@ -165,7 +167,7 @@ class Monitor(_Record):
 
     def forget(self) -> None:
         """Discard the best point and the tolerance, which belong to a run that is being abandoned."""
-        self.best, self._tolerance = {}, None
+        self.best, self._rank, self._tolerance = {}, (math.inf, math.inf), None
 
     def best_result(self, status: Status, x0: Array, detail: str = "") -> Result:
         """The result at the best point so far, which is x0 if no point has been recorded."""

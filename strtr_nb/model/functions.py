@@ -81,6 +81,12 @@ class Function:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self._bounded else x.copy()
 
 
+def _capped(g: Array, x: Array, lower: Array, upper: Array) -> Array:
+    """g, with a large number in place of an infinite slope that presses x against its bound."""
+    pressed = ((g == np.inf) & (x <= lower)) | ((g == -np.inf) & (x >= upper))
+    return np.where(pressed, np.sign(g) * 1e8 * np.abs(g[np.isfinite(g)]).max(initial=1.0), g)
+
+
 def read_jac(jac: Any, name: str = "jac") -> Any:
     """A callable, True, or the name of a difference scheme."""
     if jac is None or isinstance(jac, bool | np.bool_):
@@ -122,6 +128,7 @@ class _FirstOrder(Function):
         if (key := x.tobytes()) != self._value[0] or afresh:
             self.monitor.nfev += 1
             f, g = self._call(self.inside(x))
+            self.monitor.best = self.monitor.best or {"x": x.copy(), "fun": f}  # in case no gradient is ever finished
             self._value, self._gradient = (key, f), self._gradient if g is None else (key, g)
         return self._value[1]
 
@@ -134,6 +141,8 @@ class _FirstOrder(Function):
                 self._gradient = key, self._call(self.inside(x))[1]
             else:
                 self._gradient = key, read_vector_result(self.jac(self.inside(x), *self.args), self.n, "jac")
+            if self._bounded and not np.isfinite(self._gradient[1]).all():
+                self._gradient = key, _capped(self._gradient[1], x, self.lower, self.upper)
         self.monitor.njev += key != self._counted
         self._counted = key
         return self._gradient[1].copy()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ..core.jit import Array, kernel
 from ..core.stopping import ratio, value_noise
 from .merit import GOOD
-from .orthogonal import dot, times
+from .dense import dot, times
 from .points import Point
 from .state import State
 

@@ -14,8 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from ..core.jit import Array, kernel
+from ..core.stopping import EPS
 from .gqp import principal_directions
-from .orthogonal import EPS, decompose
+from .orthogonal import decompose
 from .utr2d import ball_minimizer
 
 # %% ../../nbs/nlptr/10_active_set.ipynb #16f0d6cd

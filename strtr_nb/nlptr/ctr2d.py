@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..core.jit import Array, kernel
-from .orthogonal import blend, combine, dot, times
+from .dense import blend, combine, dot, times
 from .utr2d import disc_minimizers, eigen2
 
 # %% ../../nbs/nlptr/04_ctr2d.ipynb #60adf38b

@@ -9,18 +9,28 @@ __all__ = ['UNIQUE', 'MANY', 'UNBOUNDED', 'principal_directions', 'minimize_para
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..core.jit import Array, kernel
-from .orthogonal import EPS, Decomposition, blend, combine, decompose, dot, times
+from ..core.stopping import EPS
+from .dense import UPPER, VECTORS, blend, combine, dot, product, ref, routine, times, transposed
+from .orthogonal import Decomposition, decompose
+
+_dsyevd = routine("lapack", "dsyevd", 11)
 
 # %% ../../nbs/nlptr/02_gqp.ipynb #2e7ad065
+@kernel
 def principal_directions(H: Array, null: Array) -> tuple[Array, Array]:
     """The curvatures of `H` on the span of the rows of `null`, in rising order, and their directions as rows."""
-    if not len(null):
-        return np.empty(0), null
-    curvatures, vectors, _ = lapack.dsyevd(null.dot(H).dot(null.T))
-    return curvatures, vectors.T.dot(null)
+    k = len(null)
+    curvatures, work, counts = np.empty(k), np.empty(2 * k * k + 40 * k + 1), np.empty(5 * k + 3, np.intc)
+    if k == 0:
+        return curvatures, null
+    vectors = product(product(null, H), transposed(null))  # LAPACK overwrites the reduced Hessian with its eigenvectors
+    v, w, i = vectors.ctypes, work.ctypes, counts.ctypes
+    _dsyevd(
+        ref(VECTORS), ref(UPPER), ref(k), v, ref(k), curvatures.ctypes, w, ref(work.size), i, ref(counts.size), ref(0)
+    )
+    return curvatures, product(vectors, null)
 
 # %% ../../nbs/nlptr/02_gqp.ipynb #f3789aae
 UNIQUE, MANY, UNBOUNDED = range(3)

@@ -13,8 +13,9 @@ from scipy.optimize import nnls
 
 from ..core.jit import Array, kernel
 from .active_set import WorkingSet, approach, descend
-from .gqp import solve_gqp
-from .orthogonal import decompose
+from .dense import blend, combine, times
+from .gqp import Gqp, minimize_parabolas, principal_directions
+from .orthogonal import decompose, factorize
 from .points import Point
 from .trial_step import INNER, trial_step
 
@@ -52,6 +53,19 @@ def _rescaled(M: Array, left: Array, right: Array) -> Array:
             out[i, j] = left[i] * M[i, j] * right[j]
     return out
 
+
+@kernel
+def _linearize(g: Array, c: Array, J: Array, target: Array, sizes: Array, weights: Array) -> tuple[Array, ...]:
+    """The scaled g, c and J, the pseudo-inverse and the null space, the most feasible step, and the multipliers."""
+    A, slopes, excess = _rescaled(J, weights, sizes), np.empty(g.size), np.empty(c.size)
+    _, inverse, null = factorize(A)
+    for j in range(g.size):
+        slopes[j] = g[j] * sizes[j]
+    multipliers = combine(inverse, slopes)
+    for i in range(c.size):
+        excess[i], multipliers[i] = (c[i] - target[i]) * weights[i], -multipliers[i] * weights[i]
+    return slopes, excess, A, inverse, null, times(inverse, blend(-1.0, excess, 0.0, excess)), multipliers
+
 # %% ../../nbs/nlptr/12_linearization.ipynb #49fb883c
 class EqualityModel:
     """The scaled model g, H, A at a point of a problem with equality constraints and no bounds."""
@@ -60,13 +74,14 @@ class EqualityModel:
         self, point: Point, limits: Limits, sizes: Array, weights: Array, side: Array, deadline: float
     ) -> None:
         self.x, self.sizes, self.weights, self.side = point.x, sizes, weights, side
-        self.g, self.A = point.g * sizes, _rescaled(point.J, weights, sizes)
-        self._c, self._factors = (point.c - limits.c_lower) * weights, decompose(self.A)
-        self.multipliers, self.bound_multipliers = -self.g.dot(self._factors.inverse) * weights, np.zeros(limits.n)
+        parts = _linearize(point.g, point.c, point.J, limits.c_lower, sizes, weights)
+        self.g, self._c, self.A, self._inverse, self._null, self._most_feasible, self.multipliers = parts
+        self.bound_multipliers = np.zeros(limits.n)
 
     def curve(self, H: Array) -> None:
-        self.H = _rescaled(H, self.sizes, self.sizes)
-        self._qp = solve_gqp(self.g, self.H, self._c, self.A, self._factors)
+        self.H = H = _rescaled(H, self.sizes, self.sizes)
+        face = self._most_feasible, *principal_directions(H, self._null)
+        self._qp = Gqp(self.g, H, self._c, self.A, *face, *minimize_parabolas(self.g, H, *face), self._inverse)
 
     def step(self, radius: float) -> Array:
         return trial_step(self._qp, radius)[0]
@@ -75,7 +90,7 @@ class EqualityModel:
         return self.x + self.sizes * s
 
     def correction(self, s: Array, miss: Array, radius: float) -> Array:
-        return -self._factors.inverse.dot(miss)
+        return -self._inverse.dot(miss)
 
 # %% ../../nbs/nlptr/12_linearization.ipynb #153da7b2
 def _signed_fit(g: Array, normals: Array, side: Array, either: Array) -> Array:

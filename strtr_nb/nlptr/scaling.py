@@ -11,28 +11,45 @@ import math
 import numpy as np
 
 from ..core.jit import Array, kernel
+from .dense import blend, ref, routine, transposed
 from .points import Point
 
-# %% ../../nbs/nlptr/11_scaling.ipynb #b80ec9c6
-def _median(values: Array, axis: int) -> Array:
-    """The median of the entries that are not NaN; zero if there is none."""
-    ordered, count = np.sort(np.moveaxis(values, axis, -1)), np.sum(~np.isnan(values), axis)
-    lines = np.arange(count.size)
-    return np.nan_to_num((ordered[lines, (count - 1) // 2] + ordered[lines, count // 2]) / 2)
+_dlasrt, _INCREASING = routine("lapack", "dlasrt", 4), ord("I")  # LAPACK's sort
 
+# %% ../../nbs/nlptr/11_scaling.ipynb #955a6f5a
+@kernel
+def _medians(logs: Array, effects: Array) -> Array:
+    """The median of each row of `logs` less `effects`, leaving out NaNs; zero if nothing is left."""
+    medians, entries = np.empty(len(logs)), np.empty(effects.size)
+    for i in range(len(logs)):
+        count = 0
+        for j in range(effects.size):
+            entries[count] = logs[i, j] - effects[j]
+            count += not math.isnan(entries[count])
+        _dlasrt(ref(_INCREASING), ref(count), entries.ctypes, ref(0))
+        medians[i] = (entries[(count - 1) // 2] + entries[count // 2]) / 2 if count else 0.0
+    return medians
 
-def _unusual_sizes(point: Point, H: Array) -> Array | None:
-    """The base-10 logarithms of the floors, or None if they are all zero."""
-    table = np.abs(np.concatenate([point.J, point.g[None], np.sqrt(np.abs(H.diagonal()))[None]]))
-    present = table[table > 0]
-    if not present.size or present.max() < 1e4 * present.min():
-        return None
-    logs, columns = np.log10(np.where(table > 0, table, np.nan)), np.zeros(point.x.size)
-    logs[np.sum(table > 0, axis=1) < 2] = np.nan  # a lone entry compares nothing
+# %% ../../nbs/nlptr/11_scaling.ipynb #8172dfd7
+@kernel
+def _unusual_sizes(g: Array, J: Array, H: Array) -> Array:
+    """The base-10 logarithms of the floors."""
+    m, n = J.shape
+    logs = np.empty((m + 2, n))
+    for i in range(m + 2):
+        count, last = 0, 0
+        for j in range(n):
+            entry = abs(J[i, j]) if i < m else abs(g[j]) if i == m else math.sqrt(abs(H[j, j]))
+            logs[i, j] = math.log10(entry) if entry else math.nan
+            count, last = (count + 1, j) if entry else (count, last)
+        if count == 1:  # a lone entry compares nothing
+            logs[i, last] = math.nan
+    by_column, columns = transposed(logs), blend(0.0, g, 0.0, g)
     for _ in range(3):
-        columns = _median(logs - _median(logs - columns, 1)[:, None], 0)
-    beyond = np.clip(columns, -2, 2) - columns
-    return beyond if beyond.any() else None
+        columns = _medians(by_column, _medians(logs, columns))
+    for j in range(n):
+        columns[j] = min(max(columns[j], -2.0), 2.0) - columns[j]
+    return columns
 
 # %% ../../nbs/nlptr/11_scaling.ipynb #99ab1453
 @kernel
@@ -55,16 +72,16 @@ class Scaling:
     """The `sizes` of the variables and the `weights` of the constraints, which `follow` the iterates."""
 
     def __init__(self, start: Point, H: Array, excess: Array, warm: bool = False) -> None:
-        self._unusual = _unusual_sizes(start, H)
-        if warm and self._unusual is not None:
-            self._unusual = np.minimum(self._unusual, 0)
-        self._floors = np.ones(start.x.size) if self._unusual is None else 10.0**self._unusual
+        unusual = _unusual_sizes(start.g, start.J, H)
+        self._believe(np.minimum(unusual, 0) if warm else unusual)
         self.magnitudes = np.minimum(np.abs(excess), 1.0)
         self.sizes, self.weights = _follow(start.x, start.J, self._floors, np.zeros(excess.size), self.magnitudes)
 
+    def _believe(self, unusual: Array) -> None:
+        self._unusual, self._floors = unusual if np.count_nonzero(unusual) else None, 10.0**unusual
+
     def follow(self, point: Point, H: Array) -> None:
-        if self._unusual is not None:
-            now, none = _unusual_sizes(point, H), np.zeros(point.x.size)
-            agreed = none if now is None else np.median([none, now, self._unusual], axis=0)
-            self._unusual, self._floors = agreed if agreed.any() else None, 10.0**agreed
+        if (before := self._unusual) is not None:
+            now = _unusual_sizes(point.g, point.J, H)
+            self._believe(np.minimum(np.maximum(now, np.minimum(before, 0)), np.maximum(before, 0)))
         self.sizes, self.weights = _follow(point.x, point.J, self._floors, self.weights, self.magnitudes)

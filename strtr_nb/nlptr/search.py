@@ -123,4 +123,6 @@ def search(state: State) -> Result:
         status, fields = Status.STALLED, min(run.stalls, key=lambda each: each["fun"])
     elif status == Status.INFEASIBLE or (status != Status.SUCCESS and run.restore.knows_better()):
         fields = run.restore.least
-    return state.monitor.result(status, detail=run.detail if status == Status.STALLED else "", **fields)
+    return state.monitor.result(
+        status, detail=run.detail if status == Status.STALLED else "", radii=np.array([state.radius]), **fields
+    )

@@ -75,7 +75,7 @@ class _Position:
         self.scaling = Scaling(start, self.H, limits.excess(start.c), earlier is not None)
         self.radius, self.penalty, side = 1.0, 0.0, np.zeros(limits.lower.size, int)
         if earlier is not None:
-            self.radius, self.penalty = max(_single(earlier, "radii", 1.0), 1e-6), _single(earlier, "penalty", 0.0)
+            self.radius, self.penalty = max(_single(earlier, "radius", 1.0), 1e-6), _single(earlier, "penalty", 0.0)
             side = _first_sides(earlier, limits)
         if options.initial_radius is not None:
             self.radius = options.initial_radius / self.scaling.sizes.max()
@@ -113,9 +113,15 @@ class _Position:
         """The fields of a result at this point."""
         point, model = self.point, self.model
         return {
-            **dict(x=point.x, fun=point.f, jac=point.g, optimality=self.optimality, constr_violation=self.violation),
-            **dict(multipliers=model.multipliers, bound_multipliers=model.bound_multipliers),
-            **dict(radii=np.array([self.radius]), radius=self.radius, penalty=self.penalty),
+            "x": point.x,
+            "fun": point.f,
+            "jac": point.g,
+            "optimality": self.optimality,
+            "constr_violation": self.violation,
+            "multipliers": model.multipliers,
+            "bound_multipliers": model.bound_multipliers,
+            "radius": self.radius,
+            "penalty": self.penalty,
         }
 
 # %% ../../nbs/nlptr/13_state.ipynb #d619ae62

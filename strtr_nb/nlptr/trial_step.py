@@ -13,7 +13,7 @@ import numpy as np
 from ..core.jit import Array, kernel
 from .ctr2d import ctr2d
 from .gqp import UNBOUNDED, Gqp
-from .orthogonal import blend, combine, dot, times
+from .dense import blend, combine, dot, times
 from .utr2d import ball_minimizer
 
 INNER = 0.8  # the share of the radius that may be spent on feasibility

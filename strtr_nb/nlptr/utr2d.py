@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.jit import Array, kernel
-from .orthogonal import EPS, blend, combine, dot, times
+from ..core.stopping import EPS
+from .dense import blend, combine, dot, times
 
 # %% ../../nbs/nlptr/03_utr2d.ipynb #7ce8bd13
 @kernel

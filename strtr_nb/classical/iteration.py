@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Step', 'LocalModel', 'settled', 'first_radius', 'descend']
 
-# %% ../../nbs/classical/03_iteration.ipynb #777e2710
+# %% ../../nbs/classical/03_iteration.ipynb #b37b1896
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,11 @@ class LocalModel:
     g: Array
     slope: Array  # the gradient, without the part that pushes against bounds
     optimality: float  # the largest entry of `slope` in size
+
+    @cached_property
+    def weights(self) -> Array:
+        """Those of the region's norm."""
+        return np.ones(len(self.x))
 
     def step(self, radius: float) -> Step:
         """A step that does at least as well as the Cauchy point."""
@@ -67,8 +73,9 @@ class LocalModel:
         return None
 
     def record(self) -> dict[str, Any]:
-        """What the monitor should keep."""
-        return {"jac": self.g}
+        """What the monitor should keep. In two variables that includes the region's shape, for plots."""
+        drawn = len(self.x) == 2 and self.usable()
+        return {"jac": self.g, **({"weight_0": self.weights[0], "weight_1": self.weights[1]} if drawn else {})}
 
 # %% ../../nbs/classical/03_iteration.ipynb #63beda4e
 def _attempt(here: LocalModel, step: Step, first_fun: float) -> tuple[LocalModel | None, float]:
@@ -125,8 +132,8 @@ def _advance(here: LocalModel, radius: float, first_fun: float, monitor: Monitor
     return Status.NONFINITE if r == -np.inf else Status.STALLED, radius
 
 # %% ../../nbs/classical/03_iteration.ipynb #43534fbe
-def first_radius(x0: Array, weights: Array, options: Options) -> float:
-    guess = max(1.0, 0.1 * dnrm2(weights * np.maximum(np.abs(x0), 1.0)))
+def first_radius(x0: Array, weights: Array, options: Options, share: float = 0.1) -> float:
+    guess = max(1.0, share * dnrm2(weights * np.maximum(np.abs(x0), 1.0)))
     earlier = None if options.warm_start is None else options.warm_start.get("radii")
     if earlier is not None and np.size(earlier) == 1 and 1e-6 * guess < np.max(earlier) < np.inf:
         guess = float(np.max(earlier))
@@ -143,7 +150,7 @@ def _verdict(here: LocalModel, first: LocalModel, tolerance: Tolerance, ending: 
 def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status, LocalModel, float]:
     """Run the trust-region iteration. Returns how it ended, where, and the last radius."""
     here, stagnation, order = first, Stagnation(40), None
-    tolerance = Tolerance(monitor.options.gtol, here.optimality)
+    tolerance = monitor.tolerance(here.optimality)
     monitor.start(here.x, here.fun, here.optimality, radius=radius, **here.record())
     if not here.usable():
         return Status.NONFINITE, here, radius
@@ -170,8 +177,6 @@ def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status,
                 return order, here, radius
             outcome, radius = there, max(radius, fresh)
         here = outcome
-        if 1e-6 * here.optimality > tolerance.scale:  # the start was all but stationary, and no guide to the units
-            tolerance = Tolerance(monitor.options.gtol, 1e-6 * here.optimality)
         stagnation(here.fun, here.optimality)
         order = monitor.accept(here.x, here.fun, here.optimality, radius=radius, **here.record())
     return Status.UNBOUNDED, here, radius

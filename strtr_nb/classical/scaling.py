@@ -32,13 +32,13 @@ def stiffness(x: Array, g: Array, matrix: Any) -> Array:
     return np.maximum(d, rows)
 
 # %% ../../nbs/classical/02_scaling.ipynb #56b490ac
-def region_weights(stiff: Array, previous: Array | None, slack: float) -> Array:
+def region_weights(stiff: Array, previous: Array | None, slack: float = 1.0) -> Array:
     """Weights in (0, 1] for the norm of the region. A variable about which nothing is known keeps its weight."""
     largest = stiff.max()
-    weights = np.clip(slack * stiff / largest, 1e-30, 1.0) if 0 < largest < np.inf else np.ones(len(stiff))
-    if previous is None:
-        return np.where(stiff > 0, weights, 1.0)
-    return np.where(stiff > 0, np.maximum(weights, previous / 2), previous)
+    weights = stiff * (slack / largest) if 1e-250 < largest < np.inf else np.ones(len(stiff))
+    np.minimum(weights, 1.0, out=weights)
+    np.maximum(weights, 1e-30 if previous is None else previous * 0.5, out=weights)
+    return weights if stiff.min() > 0 else np.where(stiff > 0, weights, 1.0 if previous is None else previous)
 
 # %% ../../nbs/classical/02_scaling.ipynb #68c9529e
 STEPS = ("cauchy", "exact", "cg", "lanczos")

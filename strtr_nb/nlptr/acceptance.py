@@ -49,6 +49,8 @@ def propose(state: State) -> Proposal:
     penalty = max(1.2 * state.price, state.penalty / 2, -2 * gain / progress if progress > state.blur else 0.0)
     penalty = penalty or 1e-3 * math.sqrt(model.g.dot(model.g)) or state.scale()
     noise = value_noise(point.f) + penalty * state.blur
+    if length <= 1e-5:
+        noise += value_noise(np.abs(model.H.diagonal()).sum())
     return Proposal(s, length, gain, progress, linear, penalty, gain + penalty * progress, noise)
 
 # %% ../../nbs/nlptr/14_acceptance.ipynb #5c6e2fe3

@@ -161,7 +161,7 @@ class State(_Position):
             return excess <= tolerance.target and excess <= tolerance.aim * self.scale()
         noise = gradient_noise(point.x, self.H) + 100 * EPS * np.abs(self.model.multipliers) @ np.abs(point.J)
         noise = np.minimum(noise, 1e-6 * max(self._first, self.steepest)) + self.functions.objective.gradient_error
-        return tolerance.met_at_stall(self.residual, noise + 1e-7 * self.steepest)
+        return bool((np.abs(self.residual) <= 1e-6 * tolerance.scale + noise + 1e-7 * self.steepest).all())
 
     def _complementary(self, lenient: bool) -> bool:
         limits, model, z = self.limits, self.model, np.concatenate([self.point.x, self.point.c])

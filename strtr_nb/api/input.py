@@ -28,7 +28,7 @@ def read_start(x0: Any, name: str = "x0") -> Array:
         raise ValueError(f"{name} must only have one dimension, but it has shape {x.shape}; pass np.ravel({name})")
     if x.size == 0:
         raise ValueError(f"{name} is empty: there must be at least one variable")
-    for j in np.flatnonzero(~np.isfinite(x))[:1]:
+    for j in (~np.isfinite(x)).nonzero()[0][:1]:
         raise ValueError(f"{name} must be finite, but {name}[{j}] is {raw[j]}")
     return x
 
@@ -63,10 +63,13 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     )
 
 # %% ../../nbs/api/01_input.ipynb #062dc788
+_EVERYWHERE = Box()
+
+
 def read_bounds(bounds: Any, n: int) -> Box:
     """A box in n variables, which is infinite if `bounds` is None."""
     if bounds is None or isinstance(bounds, Box):
-        return (bounds or Box()).sized(n)
+        return (bounds or _EVERYWHERE).sized(n)
     if isinstance(bounds, ConvexSet):
         raise TypeError(f"a {type(bounds).__name__} goes in constraints, not in bounds")
     sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _sides(bounds, n)

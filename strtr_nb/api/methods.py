@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['SMALL', 'arrange', 'choose', 'run_solver']
 
-# %% ../../nbs/api/05_methods.ipynb #a007fdb7
-import dataclasses
+# %% ../../nbs/api/05_methods.ipynb #457008ce
+import functools
 import importlib
 from typing import Any
 
@@ -29,13 +29,16 @@ _SOLVERS = {
     "auglag": ("structured.auglag", "AuglagOptions"),
 }
 
-# %% ../../nbs/api/05_methods.ipynb #1232ba04
+# %% ../../nbs/api/05_methods.ipynb #926697f6
+def _must_be_kept(spec: Any) -> bool:
+    """As in SciPy, `keep_feasible` has no effect on an equality."""
+    keep = getattr(spec, "keep_feasible", False)
+    return keep is not False and bool(np.any(np.logical_and(keep, np.not_equal(spec.lb, spec.ub))))
+
+
 def arrange(method: str | None, box: Box, sets: list[ConvexSet], specs: list[Any]) -> tuple[Box, ConvexSet, list[Any]]:
     """The bounds, the feasible set, and the constraints that remain as functions."""
-    kept = any(
-        np.any(getattr(spec, "keep_feasible", False) & np.not_equal(getattr(spec, "lb", 0), getattr(spec, "ub", 0)))
-        for spec in specs
-    )
+    kept = any(map(_must_be_kept, specs))
     as_sets = kept or method == "structured" or not all(isinstance(each, Box) for each in sets)
     if as_sets and not all(isinstance(spec, LinearConstraint) for spec in specs):
         cause = "keep_feasible=True" if kept else "method='structured'" if method == "structured" else "a convex set"
@@ -48,7 +51,7 @@ def arrange(method: str | None, box: Box, sets: list[ConvexSet], specs: list[Any
         from strtr_nb.sets.combine import combine
 
         feasible, specs = (combine([*sets, *specs], box), []) if as_sets else (combine(sets, box), specs)
-    if isinstance(feasible, BoundedSet):
+    if feasible is not box and isinstance(feasible, BoundedSet):
         box = Box(np.maximum(box.lower, feasible.lower), np.minimum(box.upper, feasible.upper))
     if method == "classical" and (specs or box.bounded or not isinstance(feasible, Box)):
         raise ValueError("method='classical' cannot handle bounds or constraints; use method=None")
@@ -74,6 +77,7 @@ def _candidates(source: Source) -> list[str]:
     return ["structured", "classical"] if _separable(objective) else ["classical", "structured"]
 
 
+@functools.cache
 def _load(method: str, name: str) -> Any:
     return getattr(importlib.import_module(f"strtr_nb.{_SOLVERS[method][0]}"), name)
 
@@ -83,7 +87,7 @@ def choose(source: Source) -> tuple[str, Options]:
     given, candidates = source.call.request.options, _candidates(source)
     for method in candidates:
         kind = _load(method, _SOLVERS[method][1])
-        if set(given) <= {field.name for field in dataclasses.fields(kind)}:
+        if given.keys() <= kind.__dataclass_fields__.keys():
             return method, read_options(kind, given)
     return candidates[0], read_options(_load(candidates[0], _SOLVERS[candidates[0]][1]), given)
 

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['minimize', 'scipy_method']
 
-# %% ../../nbs/api/07_minimize.ipynb #03332e10
+# %% ../../nbs/api/07_minimize.ipynb #ea0058d6
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -47,7 +46,7 @@ def _first_point(x0: Array, call: Call, options: Options) -> Array:
 
 
 def _monitor(call: Call, callback: Callable[..., Any] | None) -> Monitor:
-    shared = {field.name for field in dataclasses.fields(Options)}
+    shared = Options.__dataclass_fields__
     monitor = Monitor(Options(**{key: value for key, value in call.request.options.items() if key in shared}), callback)
     monitor.aim = call.request.aim
     return monitor
@@ -71,7 +70,7 @@ def _finish(result: Result, solve: Solve) -> None:
     result.update(solve.labels, nfev=monitor.nfev, njev=monitor.njev, nhev=monitor.nhev)
     if call.specs and not monitor.rows and result.status != Status.NONFINITE:
         result.constr_violation = np.nan  # the solve ended before it was known
-    if not result.active.any():
+    if not np.count_nonzero(result.active):
         result.active = call.feasible.active(result.x)
     if monitor.points is not None:
         result.allvecs = monitor.points

@@ -78,6 +78,10 @@ def _translate(request: Request, key: str, value: Any) -> None:
         request.unused.append(key)
 
 # %% ../../nbs/api/02_scipy_names.ipynb #137ed8ae
+_FOREIGN: dict[str | None, set[str]] = {name: set(keys.split()) for name, keys in _SCIPY.items()}
+_FOREIGN[None] = _FOREIGN["bfgs"] | _FOREIGN["l-bfgs-b"] | _FOREIGN["slsqp"]
+
+
 def read_request(method: Any, options: Any, tol: float | None, constrained: bool) -> Request:
     """Translate the arguments `method`, `options` and `tol`."""
     name = method.lower() if isinstance(method, str) else method
@@ -93,7 +97,7 @@ def read_request(method: Any, options: Any, tol: float | None, constrained: bool
     request.executor = request.options.pop("executor", None)
     if request.executor is not None and not hasattr(request.executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(request.executor).__name__}")
-    foreign = " ".join(_SCIPY.get(each, "") for each in ([name] if name else ["bfgs", "l-bfgs-b", "slsqp"])).split()
+    foreign = _FOREIGN.get(name, ())
     for key, value in list(request.options.items()):
         if key in foreign and not (key == "norm" and isinstance(value, str)) and request.options.pop(key) is not None:
             _translate(request, key, value)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .diagnosis import find_wrong_entry
+from .diagnosis import find_wrong_entry, inward_direction, plainly_right
 from .methods import choose, run_solver
 from .paths import Call, Source, black_groups
 from ..core.jit import Array
@@ -87,30 +87,24 @@ def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any)
 # %% ../../nbs/api/06_verification.ipynb #d666a3ff
 def _wrong_derivative(source: Source, x: Array, where: str) -> str:
     """A description of a wrong entry in the user's first derivatives at x, or ""."""
-    given, size = source.given, np.maximum(np.abs(x), typical_sizes(source.x0))
-    suspects = [
-        (f"the Jacobian of {b.name}", b.sample, b.values, b.jacobian, 1e-7)
-        for b, _ in source.constraints.nonlinear
-        if b.user_jacobian
-    ]
-    elements = any(group.element.derivative for group in black_groups(given.problem))
+    given, elements = source.given, any(group.element.derivative for group in black_groups(source.given.problem))
+    suspects: list[tuple[Any, ...]] = []
     if callable(source.call.jac) or given.jac is True or elements:
-        floor = source.monitor.tolerance(1.0).target
-        suspects.insert(
-            0,
-            (
-                "the gradient",
-                lambda x: np.array([given.sample(x)]),
-                given.value,
-                lambda x: given.gradient(x)[None],
-                floor,
-            ),
-        )
-    for name, sample, value, jacobian, floor in suspects:
-        if found := find_wrong_entry(sample, x, np.atleast_1d(value(x)), jacobian(x), size, source.bounds, floor):
+        suspects.append(("", given.sample, given.value(x), given.gradient(x), source.monitor.tolerance(1.0).target))
+    for block, _ in source.constraints.nonlinear:
+        if block.user_jacobian:
+            suspects.append((block.name, block.sample, block.values(x), block.jacobian(x), 1e-7))
+    if not suspects:
+        return ""
+    size = np.maximum(np.abs(x), typical_sizes(source.x0))
+    d = inward_direction(x, size, source.bounds if given.bounded else None)
+    for name, sample, f, jacobian, floor in suspects:
+        if plainly_right(sample, x, f, jacobian, d, floor * size.min()):
+            continue
+        if found := find_wrong_entry(sample, x, f, jacobian, size, source.bounds, floor):
             row, j, stated, measured = found
-            entry = j if name == "the gradient" else (row, j)
-            return f"entry {entry} of {name} is {stated:.6g} at {where}, but finite differences give {measured:.6g}"
+            entry = f"({row}, {j}) of the Jacobian of {name}" if name else f"{j} of the gradient"
+            return f"entry {entry} is {stated:.6g} at {where}, but finite differences give {measured:.6g}"
     return ""
 
 

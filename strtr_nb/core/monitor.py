@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['Stop', 'Budget', 'Monitor']
 
-# %% ../../nbs/core/07_monitor.ipynb #6d0ff270
+# %% ../../nbs/core/07_monitor.ipynb #8ddba4f4
+import functools
 import inspect
 import math
+import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -81,27 +83,34 @@ class Budget:
         self.nfev += count
 
 # %% ../../nbs/core/07_monitor.ipynb #ee2dfaf7
+_NUMBERS = (float, int, np.number)
+
+
 class _Record(Budget):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.rows: list[dict[str, Any]] = []
         self.best: dict[str, Any] = {}
+        self.copying = True  # a solver that never changes the arrays that it reports may turn this off
         self._rank = (math.inf, math.inf)
         self._tolerance: Tolerance | None = None
 
-    def _note(self, x: Array, fields: dict[str, Any]) -> None:
-        numbers = {name: value for name, value in fields.items() if isinstance(value, int | float | np.number)}
-        del self.rows[self.nit :]  # a solver that takes over from another starts at a point that is already recorded
-        self.rows.append({"nfev": self.nfev, **numbers, **({"x": x.copy()} if x.size <= 10 else {})})
-        rank = (max(fields["constr_violation"], 1e-8), fields["fun"])
-        if rank <= self._rank or "x" not in self.best:
-            self._rank, self.best = rank, _copies(x=x, **fields)
+    def _note(self, x: Array, fun: float, optimality: float, violation: float, fields: dict[str, Any]) -> None:
+        fields.update(x=x, fun=fun, optimality=optimality, constr_violation=violation)
+        row = {name: value for name, value in fields.items() if isinstance(value, _NUMBERS)}
+        row["nfev"] = self.nfev
+        if x.size <= 10:
+            row["x"] = x.copy() if self.copying else x
+        self.rows[self.nit :] = (row,)  # a solver that takes over from another starts at a point already recorded
+        rank = (violation if not violation <= 1e-8 else 1e-8, fun)
+        if rank <= self._rank or "optimality" not in self.best:
+            self._rank, self.best = rank, _copies(fields) if self.copying else fields
 
     def result(
         self, status: Status, x: Array, fun: float, jac: Any, optimality: float, detail: str = "", **fields: Any
     ) -> Result:
         """The result of a solve that ends at x. `detail` is a clause that is added to the status's message."""
-        names = dict.fromkeys(name for row in self.rows for name in row)
+        names = functools.reduce(operator.ior, self.rows, dict[str, Any]())
         result = Result(x=x, fun=float(fun), jac=jac, optimality=float(optimality), constr_violation=0.0)
         result.update(success=status == Status.SUCCESS, status=status, message=status.describe(detail))
         result.update(nit=self.nit, nfev=self.nfev, njev=self.njev, nhev=self.nhev)
@@ -111,7 +120,7 @@ class _Record(Budget):
         return result
 
 
-def _copies(**fields: Any) -> dict[str, Any]:
+def _copies(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
 
 # %% ../../nbs/core/07_monitor.ipynb #83d09313
@@ -122,6 +131,7 @@ class Monitor(_Record):
         super().__init__(options)
         self._callback = None if callback is None else _read_callback(callback)
         self._bar: ProgressBar | None = None
+        self._showing = options.progress or (options.disp or 0) > 1
         self.aim: float | None = None
         self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
@@ -134,8 +144,8 @@ class Monitor(_Record):
 
     def start(self, x: Array, fun: float, optimality: float, constr_violation: float = 0.0, **fields: Any) -> None:
         """Record the first point."""
-        self._note(x, dict(fun=fun, optimality=optimality, constr_violation=constr_violation, **fields))
-        if self.options.progress or self.options.disp and self.options.disp > 1:
+        self._note(x, fun, optimality, constr_violation, fields)
+        if self._showing:
             self._show(fun, max(optimality, constr_violation))
 
     def accept(
@@ -145,11 +155,13 @@ class Monitor(_Record):
         self.nit += 1
         if self._tolerance is not None:
             self._tolerance.observe(optimality)
-        self.start(x, fun, optimality, constr_violation, **fields)
+        self._note(x, fun, optimality, constr_violation, fields)
+        if self._showing:
+            self._show(fun, max(optimality, constr_violation))
         if self.points is not None:
             self.points.append(x.copy())
         if self._callback is not None:
-            state = Result(_copies(x=x, fun=fun, optimality=optimality, constr_violation=constr_violation, **fields))
+            state = Result(_copies(fields))
             state.update(nit=self.nit, nfev=self.nfev, njev=self.njev, nhev=self.nhev)
             if self._callback(state):
                 return Status.CALLBACK

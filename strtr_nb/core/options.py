@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['check_choice', 'check_flag', 'check_number', 'Options', 'ConstrainedOptions', 'read_options']
 
-# %% ../../nbs/core/04_options.ipynb #a61333fd
-import dataclasses
+# %% ../../nbs/core/04_options.ipynb #dc620bf5
 import difflib
 import math
 import numbers
@@ -27,7 +26,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def check_flag(name: str, value: Any) -> None:
     """Refuse a `value` that cannot be meant as on or off."""
-    if not (value is None or isinstance(value, numbers.Integral | np.bool_)):
+    if not (value is None or value is False or isinstance(value, numbers.Integral | np.bool_)):
         raise ValueError(f"{name} must be True or False, not {value!r}")
 
 # %% ../../nbs/core/04_options.ipynb #e096d498
@@ -89,7 +88,7 @@ def read_options(cls: type[_Kind], mapping: Mapping[str, Any] | None) -> _Kind:
     """Build options of class `cls` from the user's dictionary, naming any key that it does not have."""
     if mapping is not None and not isinstance(mapping, Mapping):
         raise TypeError(f"options must be a dictionary, not {type(mapping).__name__}")
-    known = sorted(field.name for field in dataclasses.fields(cls))
+    known = sorted(cls.__dataclass_fields__)
     unknown = [key for key in mapping or {} if key not in known]
     if unknown:
         close = difflib.get_close_matches(str(unknown[0]), known, n=1)

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['JACOBIAN_LIMIT', 'NonlinearBlock', 'add_hessians', 'Constraints']
 
-# %% ../../nbs/model/34_constraints.ipynb #7b619fd6
+# %% ../../nbs/model/34_constraints.ipynb #6e745e05
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..core.monitor import Monitor, Stop
 from ..core.options import Options
 from ..core.result import Status
 from .differences import Differences
-from .functions import Function, measured_hessian, read_array, read_hessian, read_jac
+from .functions import Function, is_plain, measured_hessian, read_array, read_hessian, read_jac
 from .hessian import Hessian
 
 JACOBIAN_LIMIT = 50_000_000  # entries in a dense Jacobian by differences
@@ -80,11 +81,13 @@ class NonlinearBlock(Function):
 
     def sample(self, x: Array) -> Array:
         """The values at a point that the function may keep."""
-        if self.m >= 0 and self.monitor.exhausted() is Status.MAXTIME:
+        if time.monotonic() >= self.monitor.deadline:
             raise Stop(Status.MAXTIME)
         return np.ravel(self.fun(x)) if x.dtype == complex else self._read(self.fun(x))
 
     def _read(self, out: Any) -> Array:
+        if is_plain(out, (self.m,)):
+            return out.copy()
         values = read_array(out, self.name).ravel()
         if self.m not in (-1, values.size):
             raise ValueError(f"{self.name} returned {values.size} values, but {self.m} at the start")
@@ -101,7 +104,8 @@ class NonlinearBlock(Function):
             if self.m * self.n > JACOBIAN_LIMIT:
                 raise ValueError(f"{self.name} is too large for a Jacobian by differences; give a sparse jac")
             return self.differences(self.inside(x), self.values(x))
-        out = self.jac(self.inside(x))
+        if is_plain(out := self.jac(self.inside(x)), (self.m, self.n)):
+            return out.copy()
         matrix = (
             sparse.csr_array(out, dtype=float, copy=True)
             if sparse.issparse(out)
@@ -112,6 +116,11 @@ class NonlinearBlock(Function):
         ):
             raise ValueError(f"the jac of {self.name} must have shape ({self.m}, {self.n}), not {matrix.shape}")
         return matrix.reshape(self.m, self.n)
+
+    def hessian(self, x: Array, weights: Array, raw: bool) -> Array | Hessian:
+        assert self.second is not None
+        out = self.second(self.inside(x), weights.copy())
+        return out if raw and is_plain(out, (self.n, self.n)) else read_hessian(out, self.n, f"the hess of {self.name}")
 
     def adopt(self, traced: Any) -> None:
         """Take from a `VectorProblem` the derivatives that the user did not give."""
@@ -129,10 +138,13 @@ class NonlinearBlock(Function):
 # %% ../../nbs/model/34_constraints.ipynb #fb7b894c
 def _read_limits(spec: Any, m: int, name: str) -> tuple[Array, Array]:
     try:
-        lower, upper = (np.array(np.broadcast_to(np.ravel(limit), m), float) for limit in (spec.lb, spec.ub))
+        lower, upper = (
+            np.full(m, limit if isinstance(limit, int | float) else np.ravel(limit), float)
+            for limit in (spec.lb, spec.ub)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} has {m} rows, so its limits must be numbers or have {m} entries") from error
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+    for i in (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0][:1]:
         raise ValueError(f"row {i} of {name} has crossed or NaN limits: {lower[i]:g} and {upper[i]:g}")
     return lower, upper
 
@@ -158,47 +170,44 @@ class Constraints:
 
     def __init__(self, specs: Any, x0: Array, bounds: Any = None, monitor: Monitor | None = None) -> None:
         x0 = np.asarray(x0, float)
-        self.n, self.blocks, limits = x0.size, list[Any](), [(np.zeros(0), np.zeros(0))]
+        self.n, self.m, self.blocks, self.nonlinear = x0.size, 0, list[Any](), list[tuple[NonlinearBlock, slice]]()
+        parts = [(np.zeros(0), np.zeros(0), np.zeros(0, bool))]
         for k, spec in enumerate(specs if isinstance(specs, list | tuple) else [specs]):
             name = f"constraint {k}"
             spec = _from_dict(spec, name) if isinstance(spec, Mapping) else spec
-            if isinstance(spec, LinearConstraint):
-                self.blocks.append(_Linear(spec.A, self.n, name))
+            if linear := isinstance(spec, LinearConstraint):
+                block: Any = _Linear(spec.A, self.n, name)
             elif isinstance(spec, NonlinearConstraint):
-                self.blocks.append(NonlinearBlock(spec, x0, bounds, monitor or Monitor(Options()), name))
+                block = NonlinearBlock(spec, x0, bounds, monitor or Monitor(Options()), name)
+                self.nonlinear.append((block, slice(self.m, self.m + block.m)))
             else:
-                raise TypeError(
-                    f"{name} must be a dict, a SciPy constraint object or a convex set, not {type(spec).__name__}"
-                )
-            limits.append(_read_limits(spec, self.blocks[-1].m, name))
-        self.lower, self.upper = (np.concatenate(side) for side in zip(*limits, strict=True))
-        sizes = np.array([block.m for block in self.blocks], int)
-        self.m, self.linear = (
-            self.lower.size,
-            np.repeat(np.array([isinstance(b, _Linear) for b in self.blocks], bool), sizes),
-        )
-        ends = zip(self.blocks, np.cumsum(sizes), strict=True)
-        self.nonlinear = [
-            (block, slice(end - block.m, end)) for block, end in ends if isinstance(block, NonlinearBlock)
-        ]
+                kinds = "a dict, a SciPy constraint object or a convex set"
+                raise TypeError(f"{name} must be {kinds}, not {type(spec).__name__}")
+            parts.append((*_read_limits(spec, block.m, name), np.full(block.m, linear)))
+            self.blocks.append(block)
+            self.m += block.m
+        self.lower, self.upper, self.linear = map(np.concatenate, zip(*parts, strict=True))
+        self._only = self.blocks[0] if len(self.blocks) == len(self.nonlinear) == 1 else None  # nothing to stack
 
     def values(self, x: Array) -> Array:
+        if self._only is not None:
+            return self._only.values(x).copy()
         return np.concatenate([block.values(x) for block in self.blocks] or [np.zeros(0)])
 
     def jacobian(self, x: Array) -> Any:
+        if self._only is not None and self._only.traced is None:
+            return self._only.jacobian(x)
         parts = [block.jacobian(x) for block in self.blocks] or [np.zeros((0, self.n))]
         if all(isinstance(part, np.ndarray) for part in parts):
             return np.concatenate(parts)
         return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
 
-    def hessian(self, x: Array, weights: Array) -> Array | Hessian:
-        """The sum of the constraints' Hessians, each times its weight."""
-        parts = [
-            read_hessian(block.second(block.inside(x), weights[rows].copy()), self.n, f"the hess of {block.name}")
-            for block, rows in self.nonlinear
-            if block.second is not None and weights[rows].any()
-        ]
-        return add_hessians(parts, self.n)
+    def hessian(self, x: Array, weights: Array, raw: bool = False) -> Array | Hessian:
+        """The sum of the constraints' Hessians, each times its weight. `raw` is as for an `Objective`."""
+        if self._only is not None and self._only.second is not None and np.count_nonzero(weights):
+            return self._only.hessian(x, weights, raw)
+        curved = [(block, weights[rows]) for block, rows in self.nonlinear if block.second is not None]
+        return add_hessians([block.hessian(x, w, False) for block, w in curved if np.count_nonzero(w)], self.n)
 
     @property
     def has_hessian(self) -> bool:

@@ -113,7 +113,7 @@ def measure_slope(along: Callable[[float], Any], f: Any, low: float, high: float
 # %% ../../nbs/model/30_differences.ipynb #2d897f20
 def typical_sizes(x0: Array) -> Array:
     """Below these sizes a variable counts as near zero: 1, unless it starts far smaller."""
-    return np.where(x0 == 0, 1.0, np.clip(100 * np.abs(x0), 1e-30, 1.0))
+    return np.where(x0 == 0, 1.0, np.minimum(100 * np.abs(x0) + 1e-30, 1.0))
 
 
 class Differences:

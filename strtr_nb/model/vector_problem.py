@@ -13,25 +13,21 @@ import numpy as np
 from scipy import sparse
 
 from ..core.jit import Array
-from .assembly import Assembler, Pattern, scatter
+from .assembly import Assembler, Pattern, entry_rows, scatter
 from .groups import Group, all_derivatives, all_gradients, all_values
 from .hessian import Hessian
 from .problem import read_point
 
-# %% ../../nbs/model/16_vector_problem.ipynb #466ce23e
-def _entry_rows(matrix: sparse.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-
-
+# %% ../../nbs/model/16_vector_problem.ipynb #f9a52af3
 class _JacobianPlan:
     def __init__(self, linear: sparse.csr_array, groups: list[Group], rows: list[Array]) -> None:
         self.groups = groups
-        self.sources: list[Any] = [None if group.linear is None else _entry_rows(group.linear) for group in groups]
+        self.sources: list[Any] = [None if group.linear is None else entry_rows(group.linear) for group in groups]
         batches = [
             [(row, index) for index in group.index] if at is None else [(row[at % group.size], group.linear.indices)]
             for group, row, at in zip(groups, rows, self.sources, strict=True)
         ]
-        self.pattern = Pattern(linear.shape, [*batches, [(_entry_rows(linear), linear.indices)]])
+        self.pattern = Pattern(linear.shape, [*batches, [(entry_rows(linear), linear.indices)]])
         self.fixed = np.zeros(self.pattern.indices.size)
         self.fixed[self.pattern.slots[-1][0]] = linear.data
 

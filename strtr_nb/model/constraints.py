@@ -18,8 +18,9 @@ from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.options import Options
 from ..core.result import Status
+from .curvature import measured_hessian
 from .differences import Differences
-from .functions import Function, is_plain, measured_hessian, read_array, read_hessian, read_jac
+from .functions import Function, is_plain, read_array, read_hessian, read_jac
 from .hessian import Hessian
 
 JACOBIAN_LIMIT = 50_000_000  # entries in a dense Jacobian by differences
@@ -132,7 +133,11 @@ class NonlinearBlock(Function):
         if self.differences is not None:
             self.differences.refine()
         self.second = measured_hessian(
-            self, lambda x, w: self.jacobian(x).T @ w, lambda x, w: self.sample(x) @ w, self.differences
+            lambda x, w: self.jacobian(x).T @ w,
+            lambda x, w: self.sample(x) @ w,
+            self.differences,
+            self.lower,
+            self.upper,
         )
 
 # %% ../../nbs/model/34_constraints.ipynb #fb7b894c

@@ -151,14 +151,19 @@ class Differences:
             self.order = 2
         self._last = x.copy()
         if self.order < 6:
-            h = EPS ** (1 / (self.order + 1)) * size if self.chosen is None else self.chosen(size)
-            places = enumerate(zip(x.tolist(), h.tolist(), self.lower.tolist(), self.upper.tolist(), strict=True))
-            slopes = np.array([fixed_slope(self._along(x, j), t, f, d, a, b, self.order) for j, (t, d, a, b) in places])
-            self.error = 2 * EPS * np.max(np.abs(f)) / h
+            slopes = self.fixed(x, f, self.order)
             if self.error.max() < 1e-3 * np.abs(slopes).max() < math.inf:
-                return slopes.T
+                return slopes
             self.refine()
         return np.array([self._search(x, f, j) for j in range(x.size)]).T
+
+    def fixed(self, x: Array, f: Any, order: int) -> Array:
+        """The derivatives by the fixed formula of order 1 or 2."""
+        size = np.maximum(np.abs(x), self.typical)
+        h = EPS ** (1 / (order + 1)) * size if self.chosen is None else self.chosen(size)
+        self.error = 2 * EPS * np.max(np.abs(f), initial=0.0) / h
+        places = enumerate(zip(x.tolist(), h.tolist(), self.lower.tolist(), self.upper.tolist(), strict=True))
+        return np.array([fixed_slope(self._along(x, j), t, f, d, a, b, order) for j, (t, d, a, b) in places]).T
 
     def _along(self, x: Array, j: int) -> Callable[[Any], Any]:
         def along(t: Any) -> Any:

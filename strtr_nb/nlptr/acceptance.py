@@ -50,7 +50,7 @@ def propose(state: State) -> Proposal:
     penalty = penalty or 1e-3 * math.sqrt(model.g.dot(model.g)) or state.scale()
     noise = value_noise(point.f) + penalty * state.blur
     if length <= 1e-5:
-        noise += value_noise(abs(model.H.diagonal()).sum())
+        noise += value_noise(abs(state.H.diagonal()).dot(state.scaling.extents**2))
     return Proposal(s, length, gain, progress, linear, penalty, gain + penalty * progress, noise)
 
 # %% ../../nbs/nlptr/14_acceptance.ipynb #5c6e2fe3

@@ -41,7 +41,7 @@ def solve_nlptr(
     """Minimize a small problem with general constraints, from a point in the box."""
     limits = Limits(np.full(x0.size, box.lower), np.full(x0.size, box.upper), constraints.lower, constraints.upper)
     _check_problem(limits, options)
-    functions = Functions(objective, constraints)
+    functions, monitor.copying = Functions(objective, constraints), False
     start = functions.at(x0)
     if not (start.finite and functions.differentiate(start)):
         culprit = "a derivative" if start.finite else "a constraint" if abs(start.f) < np.inf else "the objective"

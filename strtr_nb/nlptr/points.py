@@ -77,10 +77,18 @@ class _SharedSecant:
 def _secants(n: int, count: int) -> _Secants | _SharedSecant:
     return _Secants(n, count) if count == 1 or n * n * count <= 2_000_000 else _SharedSecant(DenseUpdate(n, "sr1", 0.0))
 
-# %% ../../nbs/nlptr/06_points.ipynb #ec44e5ca
+# %% ../../nbs/nlptr/06_points.ipynb #a62787cb
 _ONE = np.ones(1)
 
 
+@kernel
+def _add_symmetric(total: Array, part: Array) -> None:
+    for i in range(len(total)):
+        for j in range(len(total)):
+            entry = (part[i, j] + part[j, i]) / 2
+            total[i, j] += entry if abs(entry) < 1e150 else 0.0
+
+# %% ../../nbs/nlptr/06_points.ipynb #ec44e5ca
 class Functions:
     """The objective and the constraints, evaluated together."""
 
@@ -113,12 +121,14 @@ class Functions:
 
     def hessian(self, x: Array, multipliers: Array, objective: bool = True) -> Array:
         """The Hessian of the Lagrangian, or of its constraint terms alone."""
-        H = _dense(self.constraints.hessian(x, multipliers))
+        H = np.zeros((x.size, x.size))
+        _add_symmetric(H, _dense(self.constraints.hessian(x, multipliers, raw=True)))
         if self._of_c is not None:
-            H = H + self._of_c.hessian(multipliers[self._rows])
+            _add_symmetric(H, _dense(self._of_c.hessian(multipliers[self._rows])))
         if objective:
-            H = H + (_dense(self.objective.hessian(x)) if self._of_f is None else self._of_f.hessian(_ONE))
-        return H if _all_finite(H.ravel()) else np.where(np.abs(H) < 1e150, H, 0.0)
+            own = self.objective.hessian(x, raw=True) if self._of_f is None else self._of_f.hessian(_ONE)
+            _add_symmetric(H, _dense(own))
+        return H
 
     def sharpen(self, point: Point, measure: bool = True) -> bool:
         """Change to more accurate derivatives, if there are any."""

@@ -51,13 +51,29 @@ def _unusual_sizes(g: Array, J: Array, H: Array) -> Array:
         columns[j] = min(max(columns[j], -2.0), 2.0) - columns[j]
     return columns
 
+# %% ../../nbs/nlptr/11_scaling.ipynb #3e38344b
+@kernel
+def _first_floors(x: Array, g: Array, J: Array, H: Array, largest: float) -> Array:
+    floors = _unusual_sizes(g, J, H)
+    for j in range(x.size):
+        steepest = abs(g[j])
+        for i in range(len(J)):
+            steepest = max(steepest, abs(J[i, j]))
+        floors[j] = min(10.0 ** floors[j], largest)
+        if abs(x[j]) < 1e-2 <= abs(x[j]) * steepest:
+            floors[j] = min(floors[j], 10 * abs(x[j]))
+    return floors
+
 # %% ../../nbs/nlptr/11_scaling.ipynb #99ab1453
 @kernel
-def _follow(x: Array, J: Array, floors: Array, weights: Array, magnitudes: Array) -> tuple[Array, Array]:
-    """The sizes and the weights at x. Updates `magnitudes`."""
+def _follow(
+    x: Array, J: Array, floors: Array, extents: Array, weights: Array, magnitudes: Array
+) -> tuple[Array, Array]:
+    """The sizes and the weights at x. Updates `extents` and `magnitudes`."""
     sizes, revised = np.empty(x.size), np.empty(weights.size)
     for j in range(x.size):
-        sizes[j] = max(floors[j], abs(x[j]))
+        extents[j] = max(min(extents[j], max(floors[j], 1.0)), abs(x[j]))
+        sizes[j] = max(floors[j], extents[j])
     for i in range(weights.size):
         slope = 0.0
         for j in range(x.size):
@@ -72,16 +88,14 @@ class Scaling:
     """The `sizes` of the variables and the `weights` of the constraints, which `follow` the iterates."""
 
     def __init__(self, start: Point, H: Array, excess: Array, warm: bool = False) -> None:
-        unusual = _unusual_sizes(start.g, start.J, H)
-        self._believe(np.minimum(unusual, 0) if warm else unusual)
-        self.magnitudes = np.minimum(np.abs(excess), 1.0)
-        self.sizes, self.weights = _follow(start.x, start.J, self._floors, np.zeros(excess.size), self.magnitudes)
-
-    def _believe(self, unusual: Array) -> None:
-        self._unusual, self._floors = unusual if np.count_nonzero(unusual) else None, 10.0**unusual
+        self._floors = _first_floors(start.x, start.g, start.J, H, 1.0 if warm else math.inf)
+        self.extents, self.magnitudes = np.zeros(start.x.size), np.minimum(np.abs(excess), 1.0)
+        self.weights, self._high = np.zeros(excess.size), False
+        self.follow(start, H)
+        self._high = max(self._floors.tolist()) > 1
 
     def follow(self, point: Point, H: Array) -> None:
-        if (before := self._unusual) is not None:
-            now = _unusual_sizes(point.g, point.J, H)
-            self._believe(np.minimum(np.maximum(now, np.minimum(before, 0)), np.maximum(before, 0)))
-        self.sizes, self.weights = _follow(point.x, point.J, self._floors, self.weights, self.magnitudes)
+        if self._high:
+            self._floors = np.minimum(self._floors, np.maximum(10.0 ** _unusual_sizes(point.g, point.J, H), 1.0))
+            self._high = max(self._floors.tolist()) > 1
+        self.sizes, self.weights = _follow(point.x, point.J, self._floors, self.extents, self.weights, self.magnitudes)

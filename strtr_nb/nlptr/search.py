@@ -21,26 +21,31 @@ from .state import State
 # %% ../../nbs/nlptr/16_search.ipynb #8beb2f40
 def _nothing_to_gain(state: State, step: Proposal) -> bool:
     gain = step.s @ state.model.H @ step.s / -2 if state.tolerance.explicit else abs(step.gain)
-    return gain <= 1e-4 * state.tolerance.aim * state.scale() + step.penalty * state.blur or step.length <= 1e-9
+    share = 1e-4 if step.length <= 1e-6 or state.tolerance.explicit else 1e-7  # a long step must promise less still
+    return step.length <= 1e-9 or gain <= share * state.tolerance.aim * state.scale() + step.penalty * state.blur
 
 # %% ../../nbs/nlptr/16_search.ipynb #b8a93d64
 class _Watchdog:
     def __init__(self, state: State) -> None:
-        self.state, self.failures, self.idle = state, 0, 0
-        self.thetas: deque[float] = deque(maxlen=20)
+        self.state, self.failures, self.idle, self._record = state, 0, 0, (state.optimality, state.theta)
+        self._thetas: deque[float] = deque(maxlen=20)
 
-    def accepted(self, step: Proposal, optimality: float, theta: float) -> None:
-        """Note a step from a point that had this optimality and infeasibility."""
-        improved = self.state.optimality < 0.9 * optimality or self.state.blur < self.state.theta < 0.9 * theta
-        self.failures, self.idle = 0, 0 if improved or step.predicted > step.noise else self.idle + 1
-        self.thetas.append(theta)
+    def accepted(self, step: Proposal) -> None:
+        """Note the step that led to the present point."""
+        state, (optimality, theta) = self.state, self._record
+        self.failures, self.idle = 0, self.idle + 1
+        if step.predicted > step.noise:
+            self.idle, self._record = 0, (state.optimality, state.theta)
+        elif state.optimality < 0.9 * optimality or state.blur < state.theta < 0.9 * theta:
+            self.idle, self._record = 0, (min(state.optimality, optimality), min(state.theta, theta))
+        self._thetas.append(state.theta)
 
     def stalled(self, step: Proposal) -> bool:
         return self.state.radius < 1e-14 or self.idle >= 8 or (step.length < 1e-15 and self.failures > 1)
 
     def blocked(self, step: Proposal) -> bool:
         theta = self.state.theta
-        if len(self.thetas) == self.thetas.maxlen and 1e-6 < theta and theta > 0.8 * self.thetas[0]:
+        if len(self._thetas) == self._thetas.maxlen and theta > max(1e-6, 0.8 * self._thetas[0]):
             return True
         return theta > 1e-9 and step.progress < 1e-6 * theta and step.length < 0.7 * self.state.radius
 
@@ -51,10 +56,9 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
         return
     r, trial = attempt(state, step)
     if r >= ACCEPTABLE and state.functions.differentiate(trial):
-        before = state.optimality, state.theta
         state.radius, state.penalty = next_radius(r, state.radius, step.length, math.inf), step.penalty
         state.move(trial, state.model.side)
-        watchdog.accepted(step, *before)
+        watchdog.accepted(step)
     else:
         watchdog.failures += 1
         state.radius = min(step.length, state.radius) / (2 if watchdog.failures < 2 else 4)

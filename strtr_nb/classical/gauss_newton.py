@@ -27,6 +27,7 @@ from ..core.stopping import EPS, Tolerance, projected_gradient
 from ..model.constraints import add_hessians
 from ..model.curvature import hessian_from_products
 from ..model.differences import Differences
+from ..model.hessian import Hessian
 from ..steps.lanczos import negative_curvature
 
 # %% ../../nbs/classical/10_gauss_newton.ipynb #33c7dfd3
@@ -144,7 +145,7 @@ class _SecondOrder(_Stepping):
             return None
         bend = fit.residuals.traced.hessian(self.x, self.pull)
         if not fit.is_dense(self.matrix):
-            full = add_hessians([self._hessian, bend], len(self.x))
+            full = Hessian.of(add_hessians([self._hessian, bend], len(self.x)))
             return fit.curved.stepper(full, self.g, self.weights, low, high, self.optimality, convex=False)
         try:
             factor = scipy.linalg.cholesky(self.matrix.T @ self.matrix + bend.toarray())

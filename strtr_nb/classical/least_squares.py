@@ -17,13 +17,14 @@ from scipy.optimize import Bounds
 
 from .gauss_newton import Fit, GaussNewton, scale_rows
 from .iteration import descend, first_radius
-from .jacobians import Residuals, jacobian_is_wrong, read_pattern
+from .jacobians import Residuals, jacobian_is_wrong
 from .losses import Loss
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..core.options import Options, check_choice, check_number, read_options
 from ..core.result import Result, Status
 from ..model.differences import SCHEMES
+from ..model.sparse_differences import read_pattern
 from ..model.trace import TraceError, trace_vector, verify
 from ..sets.base import Box, read_vector
 

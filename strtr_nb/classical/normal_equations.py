@@ -24,7 +24,7 @@ from ..steps.sparse import ONE, Indefinite
 Pattern = tuple[Array, Array]  # where each row starts, and the column of each entry
 
 
-@kernel
+@kernel(borrow=True)
 def _join(rows: Pattern, columns: Pattern, seen: Array, ends: Array, out: Array) -> None:
     """Advance `ends[k]` for each entry of row k of the product, and write its column to `out` unless that is empty."""
     for j in range(np.uint32(seen.size)):
@@ -47,7 +47,7 @@ def unsigned_pattern(matrix: Any) -> Pattern:
     )
 
 # %% ../../nbs/classical/06_normal_equations.ipynb #906b7293
-@kernel
+@kernel(borrow=True)
 def _multiply(
     rows: Pattern, columns: Pattern, source: Array, data: Array, product: Pattern, work: Array, out: Array
 ) -> None:
@@ -85,7 +85,7 @@ class _Product:
         return sparse.csr_array((out, columns.view(np.int32), start.view(np.int32)), shape=(self.work.size,) * 2)
 
 # %% ../../nbs/classical/06_normal_equations.ipynb #22445a07
-@kernel
+@kernel(borrow=True)
 def _add_squares(columns: Array, data: Array, out: Array) -> None:
     for a in range(data.size):
         out[columns[a]] += data[a] ** 2

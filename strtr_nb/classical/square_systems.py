@@ -14,7 +14,7 @@ from ..core.jit import Array, kernel
 from ..steps.sparse import ONE, dot
 
 # %% ../../nbs/classical/07_square_systems.ipynb #34ec9344
-@kernel
+@kernel(borrow=True)
 def _factor(pattern: Pattern, data: Array, middle: Array, work: Array, lu: Array) -> bool:
     """Fill `lu`, and `middle` with the places of the diagonal. False if a pivot is missing or zero."""
     start, columns = pattern
@@ -36,7 +36,7 @@ def _factor(pattern: Pattern, data: Array, middle: Array, work: Array, lu: Array
     return True
 
 # %% ../../nbs/classical/07_square_systems.ipynb #15a37104
-@kernel
+@kernel(borrow=True)
 def _substitute(pattern: Pattern, middle: Array, lu: Array, z: Array) -> None:
     """Overwrite z with the solution of L U x = z."""
     start, columns = pattern

@@ -52,6 +52,13 @@ def _monitor(call: Call, callback: Callable[..., Any] | None) -> Monitor:
     return monitor
 
 # %% ../../nbs/api/07_minimize.ipynb #1f4f7f30
+_ALIASES: dict[str | None, dict[str, str]] = {
+    "cobyla": {"maxcv": "constr_violation"},
+    "cobyqa": {"maxcv": "constr_violation"},
+    "trust-constr": {"niter": "nit", "grad": "jac"},
+}
+
+
 def _inverse_hessian(solve: Solve, x: Array) -> Any:
     """What SciPy's BFGS and L-BFGS-B return as `hess_inv`, but from the Hessian itself."""
     inverse = np.linalg.pinv(np.nan_to_num(solve.source.objective.hessian(x) @ np.eye(x.size)), hermitian=True)
@@ -72,6 +79,9 @@ def _finish(result: Result, solve: Solve) -> None:
         result.constr_violation = np.nan  # the solve ended before it was known
     if not np.count_nonzero(result.active):
         result.active = call.feasible.active(result.x)
+    if (source := solve.source) is not None and not source.objective.exact_gradient:
+        result.jac = np.where(call.box.lower == call.box.upper, np.nan, result.jac)  # no room for a difference
+    result.update({alias: result[name] for alias, name in _ALIASES.get(call.request.scipy_name, {}).items()})
     if monitor.points is not None:
         result.allvecs = monitor.points
     if unused := call.request.unused:

@@ -51,19 +51,24 @@ def _lists(item: Any, depth: int = 4) -> Iterator[Any]:
         yield from (each for each in level if isinstance(each, list | deque))
         level = [neighbour for each in level for neighbour in _neighbours(each)][:300]
 
-# %% ../../nbs/api/03_paths.ipynb #7dabf4ed
+# %% ../../nbs/api/03_paths.ipynb #18fb187b
+def _logged(fun: Any, args: tuple) -> int:
+    """The total length of the reachable lists that end in something other than a count or a label."""
+    try:
+        return sum(
+            len(each) for each in _lists((fun, *args)) if each and not isinstance(each[-1], int | str | type | None)
+        )
+    except Exception:  # an object that objects to being looked at
+        return 0
+
+
 def keeps_log(fun: Any, args: tuple, call: Callable[[], Any]) -> bool:
     """Make `call`, and say whether `fun` appends numbers or arrays to a list whenever it is called."""
-    try:
-        growing = list(_lists((fun, *args)))
-    except Exception:  # an object that objects to being looked at
-        growing = []
+    length = _logged(fun, args)
     for _ in range(2):
-        lengths = [len(each) for each in growing]
         call()
-        grown = [each for each, length in zip(growing, lengths, strict=True) if len(each) > length]
-        growing = [each for each in grown if not isinstance(each[-1], int | str | type | None)]
-        if not growing:
+        earlier, length = length, _logged(fun, args)
+        if length <= earlier:
             return False
     return True
 
@@ -202,18 +207,21 @@ class Source:
         return ""
 
     def _use(self, problem: Any) -> None:
-        call, found = self.call, f"the objective was traced into {problem.n_elements:,} elements"
+        call, found = (
+            self.call,
+            f"the objective was traced into {problem.n_elements:,} element{'s' * (problem.n_elements != 1)}",
+        )
         self.objective = Objective(problem, self.x0, bounds=self.bounds, monitor=self.monitor)
         self.path, self.reasons = "traced", [found]
         if self.given.exact_gradient:
             self.given.second, self.objective = self.objective.second, self.given
-            self.path, self.reasons = "mixed", [f"{found}, which give the Hessian; the gradient is the user's"]
+            self.path, self.reasons = "mixed", [f"{found} for its Hessian; the gradient is the user's"]
         elif call.hess is not None or call.hessp is not None:
             hess, hessp = (_with_args(each, call.args) for each in (call.hess, call.hessp))
             self.objective = Objective(
                 problem.value, self.x0, problem.gradient, hess, hessp, (), self.bounds, self.monitor
             )
-            self.path, self.reasons = "mixed", [f"{found}, which give the gradient; the Hessian is the user's"]
+            self.path, self.reasons = "mixed", [f"{found} for its gradient; the Hessian is the user's"]
 
     def _trace_block(self, block: Any) -> str:
         x0, insist = self.x0, self.call.request.trace

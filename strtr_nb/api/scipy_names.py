@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['METHODS', 'Request', 'read_request']
 
-# %% ../../nbs/api/02_scipy_names.ipynb #a9c9f8bf
+# %% ../../nbs/api/02_scipy_names.ipynb #aa3493d8
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -101,6 +102,8 @@ def read_request(method: Any, options: Any, tol: float | None, constrained: bool
     for key, value in list(request.options.items()):
         if key in foreign and not (key == "norm" and isinstance(value, str)) and request.options.pop(key) is not None:
             _translate(request, key, value)
+    if request.scipy_name and isinstance(limit := request.options.get("maxiter"), float) and 0 < limit < math.inf:
+        request.options["maxiter"] = math.ceil(limit)
     if request.scipy_name in ("cobyla", "cobyqa") and not constrained:
         request.options.pop("ctol", None)  # bounds are met exactly, so any such tolerance is kept
     check_number("tol", tol, finite=True)

@@ -11,17 +11,20 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.optimize import NonlinearConstraint
 
 from .diagnosis import find_wrong_entry, inward_direction, plainly_right
 from .methods import choose, run_solver
 from .paths import Call, Source, black_groups
 from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
+from ..core.options import Options
 from ..core.result import Result, Status
 from ..core.stopping import value_noise
 from ..model.curvature import MEASURED_LIMIT
 from ..model.differences import typical_sizes
 
+_POINT = ("x", "fun", "jac", "optimality", "constr_violation", "multipliers", "bound_multipliers", "active")
 _OUT_OF_BUDGET = (Status.MAXFEV, Status.MAXTIME, Status.CALLBACK)
 
 # %% ../../nbs/api/06_verification.ipynb #fae34ade
@@ -108,12 +111,36 @@ def _wrong_derivative(source: Source, x: Array, where: str) -> str:
     return ""
 
 
+def _holds_anyway(source: Source, result: Result) -> Result | None:
+    """The result of a brief solve from `result.x` without the user's derivatives, if that confirms the point."""
+    call, given = source.call, source.given
+    if not result.success or given.problem is not None or given.n > MEASURED_LIMIT:
+        return None
+    blocks = {
+        block.name: NonlinearConstraint(block.fun, source.constraints.lower[rows], source.constraints.upper[rows])
+        for block, rows in source.constraints.nonlinear
+    }
+    specs = [blocks.get(f"constraint {k}", spec) for k, spec in enumerate(call.specs)]
+    bare = dataclasses.replace(call, fun=given.sample, args=(), jac="3-point", hess="3-point", hessp=None, specs=specs)
+    bare.request = dataclasses.replace(call.request, trace=False, options={})
+    monitor = Monitor(Options(gtol=source.monitor.options.gtol, maxiter=3, warm_start=result))
+    again = Source(bare, result.x, monitor)
+    method, options = choose(again)
+    check = _solve_in_two_runs(method, again, result.x, dataclasses.replace(options, gtol=monitor.options.gtol))
+    return check if check.success and np.allclose(check.x, result.x, rtol=1e-6, atol=1e-6) else None
+
+
 def _diagnose(source: Source, result: Result) -> None:
     if result.status in _OUT_OF_BUDGET or not math.isfinite(result.fun):
         return
     detail = "" if result.status == Status.UNBOUNDED else _wrong_derivative(source, result.x, "x")
-    if detail := detail or ("" if result.success else _wrong_derivative(source, source.x0, "the start")):
+    if not (detail := detail or ("" if result.success else _wrong_derivative(source, source.x0, "the start"))):
+        return
+    if (check := _holds_anyway(source, result)) is None:
         result.update(success=False, status=Status.WRONG_GRADIENT, message=Status.WRONG_GRADIENT.describe(detail))
+    else:
+        result.update({name: check[name] for name in _POINT if name in check})
+        result.message += f" That was confirmed by differences. {Status.WRONG_GRADIENT.describe(detail)}"
 
 # %% ../../nbs/api/06_verification.ipynb #5c3e9f8d
 def _nudged(call: Call, x: Array) -> Array:
@@ -127,6 +154,7 @@ class Solve:
 
     def __init__(self, call: Call, monitor: Monitor) -> None:
         self.call, self.monitor = call, monitor
+        self.source: Any = None
         self.labels: dict[str, Any] = {"method": call.request.method, "path": None, "path_reason": ""}
 
     def run(self, x0: Array) -> Result:

@@ -32,7 +32,10 @@ _ENDINGS = {
         "A function or a derivative is non-finite (NaN or infinite)",
         "Start inside the function's domain, and add bounds that keep x there.",
     ),
-    "CALLBACK": ("The callback stopped the solve", "To continue, pass this result as the option warm_start."),
+    "CALLBACK": (
+        "The callback stopped the solve, by StopIteration or by returning True",
+        "To continue, pass this result as the option warm_start.",
+    ),
     "INTERRUPTED": ("The solve was interrupted", "To continue, pass this result as the option warm_start."),
     "WRONG_GRADIENT": ("A gradient given as jac looks wrong", "Correct it, or leave jac out to have it computed."),
     "ERROR": ("This start of a multistart raised an exception", "Run minimize from it alone to see the traceback."),

@@ -27,6 +27,15 @@ def _predict(g: Array, H: Array, A: Array, c: Array, weights: Array, s: Array) -
     return math.sqrt(dot(s, s)), -dot(g, s) - dot(s, times(H, s)) / 2, linear
 
 
+@kernel
+def _bulk(H: Array, extents: Array) -> float:
+    """The size of the quadratic terms in the Lagrangian."""
+    total = 0.0
+    for j in range(extents.size):
+        total += abs(H[j, j]) * extents[j] * extents[j]
+    return total
+
+# %% ../../nbs/nlptr/14_acceptance.ipynb #d6910282
 class Proposal(NamedTuple):
     """A scaled step and what it promises."""
 
@@ -46,11 +55,11 @@ def propose(state: State) -> Proposal:
     s = model.step(state.radius)
     length, gain, linear = _predict(model.g, model.H, model.A, point.c, model.weights, s)
     progress = max(0.0, state.theta - state.limits.infeasibility(linear, model.weights))
-    penalty = max(1.2 * state.price, state.penalty / 2, -2 * gain / progress if progress > state.blur else 0.0)
+    penalty = max(1.2 * state.price, state.penalty / 4, -2 * gain / progress if progress > state.blur else 0.0)
     penalty = penalty or 1e-3 * math.sqrt(model.g.dot(model.g)) or state.scale()
     noise = value_noise(point.f) + penalty * state.blur
     if length <= 1e-5:
-        noise += value_noise(abs(state.H.diagonal()).dot(state.scaling.extents**2))
+        noise += value_noise(_bulk(state.H, state.scaling.extents))
     return Proposal(s, length, gain, progress, linear, penalty, gain + penalty * progress, noise)
 
 # %% ../../nbs/nlptr/14_acceptance.ipynb #5c6e2fe3
@@ -77,8 +86,20 @@ def best_trial(
         r, trial = better, other
     return r, trial
 
+# %% ../../nbs/nlptr/14_acceptance.ipynb #886ed455
+@kernel
+def _stretch(s: Array, sizes: Array, previous: Array) -> float:
+    """The factor by which to lengthen the scaled step s, given the step in x before it."""
+    now = overlap = 0.0
+    for j in range(s.size):
+        now += (s[j] * sizes[j]) ** 2
+        overlap += s[j] * sizes[j] * previous[j]
+    before = dot(previous, previous)
+    q = math.sqrt(now / before)
+    return min(3.0, 1 / (1 - q)) if 0.3 < q < 1 and overlap > 0.8 * q * before else 1.0
+
 # %% ../../nbs/nlptr/14_acceptance.ipynb #c09bde50
-def attempt(state: State, step: Proposal) -> tuple[float, Point]:
+def attempt(state: State, step: Proposal, previous: Array | None = None) -> tuple[float, Point]:
     """Try a step. Returns the actual decrease of the merit function over the predicted one, and the point."""
 
     def judge(trial: Point) -> float:
@@ -87,4 +108,11 @@ def attempt(state: State, step: Proposal) -> tuple[float, Point]:
             return -math.inf
         return ratio(state.point.f - trial.f + step.penalty * (state.theta - theta), step.predicted, step.noise)
 
-    return best_trial(state, step.s, step.linear, judge, state.model.correction)
+    model = state.model
+    if previous is not None and step.length < 0.9 * state.radius and step.predicted > 100 * step.noise:
+        if (factor := _stretch(step.s, model.sizes, previous)) > 1:
+            ahead = state.functions.at(model.place(factor * step.s))
+            r = judge(ahead) if ahead.finite else -math.inf
+            if r > GOOD or state.monitor.exhausted() is not None:
+                return r, ahead
+    return best_trial(state, step.s, step.linear, judge, model.correction)

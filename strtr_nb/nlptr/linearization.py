@@ -30,13 +30,21 @@ def _distance(c: Array, lower: Array, upper: Array, weights: Array) -> float:
     return math.sqrt(total)
 
 
+@kernel
+def _equalities_only(lower: Array, upper: Array, n: int) -> bool:
+    for i in range(lower.size):
+        if (lower[i] > -math.inf or upper[i] < math.inf) if i < n else lower[i] != upper[i]:
+            return False
+    return True
+
+# %% ../../nbs/nlptr/12_linearization.ipynb #7f9fa889
 class Limits:
     """The limits on the constraints, and in `lower` and `upper` the bounds on x followed by those limits."""
 
     def __init__(self, x_lower: Array, x_upper: Array, c_lower: Array, c_upper: Array) -> None:
         self.n, self.c_lower, self.c_upper = x_lower.size, c_lower, c_upper
         self.lower, self.upper = np.concatenate([x_lower, c_lower]), np.concatenate([x_upper, c_upper])
-        self.equalities_only = bool((c_lower == c_upper).all() and np.isinf(x_lower).all() and np.isinf(x_upper).all())
+        self.equalities_only, self.zeros = _equalities_only(self.lower, self.upper, self.n), np.zeros(self.n)
 
     def excess(self, c: Array) -> Array:
         return c - np.minimum(np.maximum(c, self.c_lower), self.c_upper)
@@ -66,6 +74,17 @@ def _linearize(g: Array, c: Array, J: Array, target: Array, sizes: Array, weight
         excess[i], multipliers[i] = (c[i] - target[i]) * weights[i], -multipliers[i] * weights[i]
     return slopes, excess, A, inverse, null, times(inverse, blend(-1.0, excess, 0.0, excess)), multipliers
 
+
+@kernel
+def _curve(
+    g: Array, H: Array, sizes: Array, most_feasible: Array, null: Array
+) -> tuple[Array, Array, Array, int, Array]:
+    """The scaled Hessian, its curvatures and directions on the null space, and the outcome of the quadratic program."""
+    scaled = _rescaled(H, sizes, sizes)
+    curvatures, directions = principal_directions(scaled, null)
+    outcome, vector = minimize_parabolas(g, scaled, most_feasible, curvatures, directions)
+    return scaled, curvatures, directions, outcome, vector
+
 # %% ../../nbs/nlptr/12_linearization.ipynb #49fb883c
 class EqualityModel:
     """The scaled model g, H, A at a point of a problem with equality constraints and no bounds."""
@@ -76,12 +95,12 @@ class EqualityModel:
         self.x, self.sizes, self.weights, self.side = point.x, sizes, weights, side
         parts = _linearize(point.g, point.c, point.J, limits.c_lower, sizes, weights)
         self.g, self._c, self.A, self._inverse, self._null, self._most_feasible, self.multipliers = parts
-        self.bound_multipliers = np.zeros(limits.n)
+        self.bound_multipliers = limits.zeros
 
     def curve(self, H: Array) -> None:
-        self.H = H = _rescaled(H, self.sizes, self.sizes)
-        face = self._most_feasible, *principal_directions(H, self._null)
-        self._qp = Gqp(self.g, H, self._c, self.A, *face, *minimize_parabolas(self.g, H, *face), self._inverse)
+        self.H, curvatures, directions, outcome, vector = _curve(self.g, H, self.sizes, self._most_feasible, self._null)
+        face = self._most_feasible, curvatures, directions
+        self._qp = Gqp(self.g, self.H, self._c, self.A, *face, outcome, vector, self._inverse)
 
     def step(self, radius: float) -> Array:
         return trial_step(self._qp, radius)[0]

@@ -11,6 +11,7 @@ from collections import deque
 
 import numpy as np
 
+from ..core.jit import Array
 from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from .acceptance import Proposal, attempt, propose
@@ -21,7 +22,7 @@ from .state import State
 # %% ../../nbs/nlptr/16_search.ipynb #8beb2f40
 def _nothing_to_gain(state: State, step: Proposal) -> bool:
     gain = step.s @ state.model.H @ step.s / -2 if state.tolerance.explicit else abs(step.gain)
-    share = 1e-4 if step.length <= 1e-6 or state.tolerance.explicit else 1e-7  # a long step must promise less still
+    share = 1e-2 if step.length <= 1e-6 else 1e-4 if state.tolerance.explicit else 1e-7  # of the aim, 1e-6 by default
     return step.length <= 1e-9 or gain <= share * state.tolerance.aim * state.scale() + step.penalty * state.blur
 
 # %% ../../nbs/nlptr/16_search.ipynb #b8a93d64
@@ -29,6 +30,7 @@ class _Watchdog:
     def __init__(self, state: State) -> None:
         self.state, self.failures, self.idle, self._record = state, 0, 0, (state.optimality, state.theta)
         self._thetas: deque[float] = deque(maxlen=20)
+        self.previous: Array | None = None  # the last step, in x
 
     def accepted(self, step: Proposal) -> None:
         """Note the step that led to the present point."""
@@ -54,9 +56,10 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
     if not step.predicted + step.noise > 0:
         watchdog.failures, state.radius = watchdog.failures + 1, state.radius / 4
         return
-    r, trial = attempt(state, step)
+    r, trial = attempt(state, step, watchdog.previous)
     if r >= ACCEPTABLE and state.functions.differentiate(trial):
         state.radius, state.penalty = next_radius(r, state.radius, step.length, math.inf), step.penalty
+        watchdog.previous = step.s * state.model.sizes
         state.move(trial, state.model.side)
         watchdog.accepted(step)
     else:

@@ -15,6 +15,7 @@ from ..core.jit import Array, kernel
 from ..core.monitor import Monitor
 from ..core.result import Result, Status
 from ..core.stopping import EPS, gradient_noise
+from .dense import blend, combine
 from .linearization import EqualityModel, GeneralModel, Limits
 from .options import NlptrOptions
 from .points import Functions, Point
@@ -37,17 +38,20 @@ def _measure_rows(
             blur = math.hypot(blur, weights[i] * noise[i])
     return noise, violation, theta, blur, price
 
-
+# %% ../../nbs/nlptr/13_state.ipynb #40ba086d
 @kernel
 def _measure_columns(g: Array, J: Array, multipliers: Array, of_bounds: Array) -> tuple[Array, float, float]:
     """The gradient of the Lagrangian, its largest entry, and that of g."""
-    residual, optimality, steepest = np.empty(g.size), 0.0, 0.0
-    for j in range(g.size):
-        residual[j] = g[j] + of_bounds[j]
-        for i in range(multipliers.size):
-            residual[j] += multipliers[i] * J[i, j]
-        optimality, steepest = max(optimality, abs(residual[j])), max(steepest, abs(g[j]))
-    return residual, optimality, steepest
+    residual = blend(1.0, blend(1.0, g, 1.0, of_bounds), 1.0, combine(J, multipliers))
+    return residual, _largest(residual), _largest(g)
+
+
+@kernel
+def _largest(values: Array) -> float:
+    largest = 0.0
+    for value in values:
+        largest = max(largest, abs(value))
+    return largest
 
 # %% ../../nbs/nlptr/13_state.ipynb #fd7bf88c
 def _first_sides(earlier: Result, limits: Limits) -> Array:
@@ -132,14 +136,14 @@ class State(_Position):
         self, functions: Functions, start: Point, limits: Limits, options: NlptrOptions, monitor: Monitor
     ) -> None:
         super().__init__(functions, start, limits, options, monitor)
-        curvature = np.abs(self.H).max()
+        curvature = _largest(self.H.ravel())
         self._first = (self.steepest if self.steepest > 1e-5 * curvature else curvature) or 1.0
         self.tolerance = monitor.tolerance(self._first)
         monitor.start(**self.fields())
 
     def scale(self) -> float:
         """What counts as a change of order one in the objective, if that is under 1."""
-        present = max(np.abs(self.model.g).max(), np.abs(self.model.H).max())
+        present = max(_largest(self.model.g), _largest(self.model.H.ravel()))
         return min(self.tolerance.scale, max(present, 1e-8 * self.tolerance.scale))
 
     def slack(self, lenient: bool) -> Array | float:
@@ -150,7 +154,7 @@ class State(_Position):
         return 10 * (allowed + self.noise) if lenient else allowed + np.minimum(self.noise, 1e-6)
 
     def feasible(self, lenient: bool = False) -> bool:
-        return bool((np.abs(self.limits.excess(self.point.c)) <= self.slack(lenient)).all())
+        return self.violation == 0 or bool((np.abs(self.limits.excess(self.point.c)) <= self.slack(lenient)).all())
 
     def _stationary(self, lenient: bool) -> bool:
         tolerance, point = self.tolerance, self.point

@@ -15,6 +15,8 @@ format:
     html-math-method: katex
     code-copy: true
     code-overflow: scroll
+    grid:
+      body-width: 920px
 
 website:
   title: strtr_nb
@@ -81,7 +83,7 @@ website:
       - section: 9. The front door
         contents:
           - auto: api/*
-          - auto: cli/*
+          - auto: cli*
       - section: Shared tools
         contents:
           - auto: core/*

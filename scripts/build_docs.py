@@ -1,5 +1,6 @@
 """Build the website into _docs/ from the notebooks' stored outputs: with Quarto if it is installed, else smalldocs."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -57,7 +58,7 @@ def configuration():
 
 def prepare(source, target):
     """Turn nbdev's directives and title cell into what the renderers read. No cell is run."""
-    from execnb.nbio import read_nb, write_nb
+    from execnb.nbio import mk_cell, read_nb, write_nb
     from nbdev.processors import FilterDefaults
 
     class Filter(FilterDefaults):
@@ -67,10 +68,19 @@ def prepare(source, target):
             return [step for step in super().base_procs() if step.__name__ not in unwanted]
 
     notebook = read_nb(source)
+    first = notebook.cells[0]
+    if title := re.match(r"# .*\n*(>.*)?", first.source):  # nbdev would drop whatever follows it in the cell
+        parts = (title[0].strip(), first.source[title.end() :].strip())
+        notebook.cells[:1] = [mk_cell(part, "markdown") for part in parts if part]
     Filter()(notebook)
+    notebook.cells[0].source = re.sub(r"(?m)^output-file: .*\n", "", notebook.cells[0].source)
     for cell in notebook.cells:
-        if cell.cell_type == "code":  # a slider needs a running kernel
-            cell["outputs"] = [output for output in cell["outputs"] if WIDGET not in output.get("data", {})]
+        if cell.cell_type == "code":
+            cell["outputs"] = [out for out in cell["outputs"] if WIDGET not in out.get("data", {})]  # needs a kernel
+            if re.fullmatch(r"((#\||import |from |    \w+,$|\)$).*\n?|\n)*", cell.source, re.M):
+                cell.source = cell.source.replace("code-fold: show", "code-fold: true").replace(
+                    "Exported source", "Imports"
+                )
     write_nb(notebook, target)
 
 

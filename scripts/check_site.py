@@ -41,6 +41,8 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
 
 
 def page_faults(found):
+    if len(found["prose"].split()) < 50:
+        yield "the page has almost no prose"
     yield from (f"mathematics that does not render: {text[:80]}" for text in found["errors"])
     yield from (f"broken image: {source}" for source in found["images"])
     yield from (f"an error or warning among the outputs: {text}" for text in found["failures"])
@@ -73,9 +75,9 @@ def search_faults(page, base):
         yield "searching for 'secular equation' does not find its page"
 
 
-def check(page, base, screenshots):
+def check(page, base, only, screenshots):
     pages, faults = {}, []
-    for name in sorted(path.relative_to(SITE).as_posix() for path in SITE.rglob("*.html")):
+    for name in sorted(path.relative_to(SITE).as_posix() for path in SITE.rglob(only)):
         page.goto(base + name)
         pages[name] = page.evaluate(INSPECT)
         faults += [(name, fault) for fault in page_faults(pages[name])]
@@ -95,6 +97,7 @@ def main():
     parser.add_argument("--chromium", default=shutil.which("chromium") or shutil.which("chromium-browser"))
     parser.add_argument("--katex", type=Path, help="a local copy of KaTeX's dist folder")
     parser.add_argument("--screenshots", type=Path, help="a folder for a picture of each page at each width")
+    parser.add_argument("--only", default="*.html", help="a pattern for the pages to check")
     arguments = parser.parse_args()
     if not (SITE / "index.html").is_file():
         parser.error("there is no site to check: run `make docs` first")
@@ -110,7 +113,7 @@ def main():
         page = driver.chromium.launch(executable_path=arguments.chromium).new_page()
         if arguments.katex:
             page.route(re.compile(f"^(?!{re.escape(base)})http"), answer)
-        count, faults = check(page, base, arguments.screenshots)
+        count, faults = check(page, base, arguments.only, arguments.screenshots)
     print(*(f"{name}: {fault}" for name, fault in faults), f"{count} pages, {len(faults)} faults", sep="\n")
     return bool(faults)
 

@@ -48,6 +48,7 @@ def test_a_page_is_prepared_without_directives(tmp_path):
     build_docs.prepare(NBS / "steps" / "05_secular.ipynb", tmp_path / "page.ipynb")
     text = (tmp_path / "page.ipynb").read_text(encoding="utf-8")
     assert "def exact_step" in text and "image/png" in text and "title: The exact step" in text
+    assert "it is only steepest descent" in text  # the prose that shares a cell with the title
     assert "default_exp" not in text and "| exports" not in text
 
 

@@ -20,7 +20,7 @@ from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.options import Options
 from ..core.result import Result, Status
-from ..core.stopping import value_noise
+from ..core.stopping import unbounded, value_noise
 from ..model.curvature import MEASURED_LIMIT
 from ..model.differences import typical_sizes
 
@@ -54,37 +54,58 @@ def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> 
     options = dataclasses.replace(options, warm_start=resumed, **({"hessian": "exact"} if learnt else {}))
     return run_solver(method, source, result.x, options)
 
-# %% ../../nbs/api/06_verification.ipynb #999e51e9
-def _lower_neighbour(source: Source, result: Result) -> Array | None:
-    """A nearby point that is lower than the stationary point `result.x`, along a direction without curvature."""
-    objective, x, tolerance = source.objective, result.x, source.monitor.tolerance(1.0)
-    free = (result.active == 0) | (np.abs(result.jac) <= tolerance.target)
-    size = np.maximum(np.abs(x), 1.0) * free * (objective.lower < objective.upper)
-    scaled = ((objective.hessian(x) @ np.diag(size)) * size[:, None])[size > 0][:, size > 0]
-    if not np.isfinite(scaled).all():
-        return None
-    curvatures, axes = np.linalg.eigh(scaled)
-    unsettled = np.abs((result.jac * size)[size > 0] @ axes) > 0.01 * curvatures
-    for axis in axes.T[(curvatures <= 1e-4 * curvatures.max(initial=1.0)) | unsettled][:10]:
-        d = np.zeros(x.size)
-        d[size > 0] = 0.01 * axis * size[size > 0]
-        for point in (source.call.feasible.project(x + step) for step in (d, -d)):
-            explained = 10 * (tolerance.explicit * abs(result.jac @ (point - x)) + value_noise(result.fun))
-            explained += 1e-12 * tolerance.scale
-            if explained < result.fun - objective.sample(point.copy()) < math.inf:
-                return point
+# %% ../../nbs/api/06_verification.ipynb #8e89c8d0
+def _flat_directions(source: Source, result: Result) -> Array:
+    """As rows, the directions of about the size of x along which the Hessian does not vouch for `result.x`."""
+    objective, x = source.objective, result.x
+    free = (result.active == 0) | (np.abs(result.jac) <= source.monitor.tolerance(1.0).target)
+    basis = np.diag(np.maximum(np.abs(x), 1.0))[:, free & (objective.lower < objective.upper)]
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(basis.T @ (objective.hessian(x) @ basis), posinf=0, neginf=0))
+    unsettled = np.abs(result.jac @ basis @ axes) > 0.01 * curvatures
+    return (basis @ axes).T[(curvatures <= 1e-4 * curvatures.max(initial=1.0)) | unsettled][:10]
+
+# %% ../../nbs/api/06_verification.ipynb #5352cfec
+def _descent_along(source: Source, result: Result, d: Array) -> tuple[Array, float] | None:
+    """A point on the line through `result.x` that is clearly lower, and its value."""
+    tolerance = source.monitor.tolerance(1.0)
+    noise = 10 * value_noise(result.fun) + 1e-12 * tolerance.scale
+
+    def at(t: float) -> tuple[Array, float]:
+        point = source.call.feasible.project(result.x + t * d)
+        try:
+            value = source.objective.sample(point.copy())
+        except (ArithmeticError, ValueError):  # what the math module raises outside a domain
+            value = math.inf
+        return point, value if math.isfinite(value) else math.inf
+
+    lengths = [1e-2]
+    for length in lengths:
+        (best, t), (other, _) = sorted(((at(t), t) for t in (length, -length)), key=lambda pair: pair[0][1])
+        if result.fun - best[1] > noise + 10 * tolerance.explicit * abs(result.jac @ (best[0] - result.x)):
+            while abs(t := 2 * t) < 1e25 and (further := at(t))[1] < best[1]:
+                best = further
+            return best
+        if other[1] > result.fun + noise and 1e-7 < length <= 1e-2:
+            lengths.append(length / 100)
+        elif length == 1e-2:
+            lengths.append(0.5)
     return None
 
-
+# %% ../../nbs/api/06_verification.ipynb #40e7a2ff
 def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any) -> Result:
-    result = _solve_in_two_runs(method, source, x0, options)
+    result, monitor = _solve_in_two_runs(method, source, x0, options), source.monitor
     while result.success and x0.size <= 50 and not source.call.specs and source.objective.has_hessian:
-        if (point := _lower_neighbour(source, result)) is None:
+        descents = (_descent_along(source, result, d) for d in _flat_directions(source, result))
+        if (found := next(filter(None, descents), None)) is None:
             break
-        if (limit := source.monitor.exhausted()) is not None:
+        if (limit := monitor.exhausted()) is not None:
             raise Stop(limit)
-        source.monitor.nit += 1
-        result = _solve_in_two_runs(method, source, point, dataclasses.replace(options, warm_start=None))
+        (x, fun), g = found, source.objective.gradient(found[0])
+        optimality = float(np.abs(source.call.feasible.projected_gradient(x, g)).max())
+        stop = monitor.accept(x, fun, optimality, jac=g)
+        if stop := Status.UNBOUNDED if unbounded(x, fun, x0, result.fun) else stop:
+            return monitor.result(stop, x, fun, g, optimality)
+        result = _solve_in_two_runs(method, source, x, dataclasses.replace(options, warm_start=None))
     return result
 
 # %% ../../nbs/api/06_verification.ipynb #d666a3ff

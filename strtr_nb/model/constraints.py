@@ -136,6 +136,7 @@ class NonlinearBlock(Function):
             lambda x, w: self.jacobian(x).T @ w,
             lambda x, w: self.sample(x) @ w,
             self.differences,
+            self.x0,
             self.lower,
             self.upper,
         )

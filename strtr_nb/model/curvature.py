@@ -20,10 +20,13 @@ from .hessian import Hessian
 MEASURED_LIMIT = 200  # with more variables than this, a measured Hessian is known by its products only
 
 # %% ../../nbs/model/31_curvature.ipynb #05321d4b
-def hessian_from_gradients(differences: Differences, x: Array, g: Array) -> Array:
+def hessian_from_gradients(differences: Differences, x: Array, g: Array, doubtful: Any = ()) -> Array:
     """The Hessian at x, where the gradient is g. `differences` differentiates the gradient."""
     movable = differences.lower < differences.upper
-    jacobian = differences(x, g) * np.outer(movable, movable)
+    jacobian = differences(x, g)
+    for j in doubtful if differences.order < 6 else ():
+        jacobian[:, j] = differences.search(x, g, j)
+    jacobian = jacobian * np.outer(movable, movable)
     return (jacobian + jacobian.T) / 2
 
 # %% ../../nbs/model/31_curvature.ipynb #fb0fac29
@@ -82,7 +85,7 @@ def hessian_from_products(
 
 # %% ../../nbs/model/31_curvature.ipynb #13f8816f
 def measured_hessian(
-    gradient: Callable[..., Array], value: Callable[..., float], differences: Any, lower: Array, upper: Array
+    gradient: Callable[..., Array], value: Callable[..., float], differences: Any, x0: Array, lower: Array, upper: Array
 ) -> Callable[..., Array | Hessian]:
     """A function (x, *rest) -> Hessian. It works from `value` if the gradient comes from `differences`."""
     from_values, second = isinstance(differences, Differences) and differences.order > 0, None
@@ -93,9 +96,9 @@ def measured_hessian(
         if x.size <= MEASURED_LIMIT and from_values:
             return hessian_from_values(f, x, differences.steps / 4, lower, upper)
         if x.size <= MEASURED_LIMIT:
-            second = second or Differences(g, x, (lower, upper), "3-point")
+            second = second or Differences(g, x0, (lower, upper), "3-point")
             second.fun = g
-            return hessian_from_gradients(second, x, g(x))
+            return hessian_from_gradients(second, x, g(x), np.flatnonzero(np.abs(x - x0) < 1e-3 * second.typical))
         if not from_values:
             return hessian_from_products(g, x, lower, upper, EPS if differences is None else 1e-10)
         forward = Differences(f, x, (lower, upper))

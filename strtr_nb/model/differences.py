@@ -127,6 +127,7 @@ class Differences:
         self.chosen: Callable[[Array], Array] | None = None  # the user's steps for the fixed formulas
         self.steps = 1e-3 * np.maximum(np.abs(x0), self.typical)  # those of the searching formula
         self.error: Array = np.zeros(x0.size)
+        self._sizes = np.ones(x0.size)
         self._known, self._last = np.zeros(x0.size), np.full(x0.size, np.inf)
 
     def choose_steps(self, steps: Any, relative: bool) -> None:
@@ -155,7 +156,7 @@ class Differences:
             if self.error.max() < 1e-3 * np.abs(slopes).max() < math.inf:
                 return slopes
             self.refine()
-        return np.array([self._search(x, f, j) for j in range(x.size)]).T
+        return np.array([self.search(x, f, j) for j in range(x.size)]).T
 
     def fixed(self, x: Array, f: Any, order: int) -> Array:
         """The derivatives by the fixed formula of order 1 or 2."""
@@ -173,7 +174,10 @@ class Differences:
 
         return along
 
-    def _search(self, x: Array, f: Any, j: int) -> Any:
+    def search(self, x: Array, f: Any, j: int) -> Any:
+        """The derivative in variable j by the searching formula."""
+        if not 0.5 * self._sizes[j] <= max(abs(x[j]), 1.0) <= 2 * self._sizes[j]:  # the last search is out of date
+            self._known[j], self._sizes[j] = 0.0, max(abs(x[j]), 1.0)
         found = best_probe(self._along(x, j), x[j], f, self.steps[j], self.lower[j], self.upper[j], self._known[j])
         self.steps[j], self.error[j] = found.h, min(found.error, 10 * found.rounding)
         self._known[j] = found.error if found.kind == _RESOLVED else 0.0

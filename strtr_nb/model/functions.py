@@ -84,7 +84,7 @@ class Function:
     """What objectives and constraints share: the bounds, and the promise to stay inside them."""
 
     def __init__(self, x0: Array, bounds: Any) -> None:
-        self.n = x0.size
+        self.n, self.x0 = x0.size, x0
         lower, upper = bounds or (-np.inf, np.inf)
         self.lower, self.upper = (
             side if is_plain(side, x0.shape) else np.full(self.n, side, float) for side in (lower, upper)
@@ -114,7 +114,7 @@ def read_jac(jac: Any, name: str = "jac") -> Any:
 class _FirstOrder(Function):
     def __init__(self, fun: Any, x0: Array, jac: Any, args: tuple, bounds: Any, monitor: Monitor) -> None:
         super().__init__(x0, bounds)
-        self.monitor, self.args, self.x0 = monitor, args, x0
+        self.monitor, self.args = monitor, args
         self.problem = fun if hasattr(fun, "n_elements") else None
         self.fun = fun if self.problem is None else fun.value
         self.jac = fun.gradient if self.problem is not None and jac is None else read_jac(jac)
@@ -245,5 +245,5 @@ class Objective(_FirstOrder):
         if self.second is not None:
             return False
         self.refine()
-        self.second = measured_hessian(self.gradient, self.sample, self.differences, self.lower, self.upper)
+        self.second = measured_hessian(self.gradient, self.sample, self.differences, self.x0, self.lower, self.upper)
         return True

@@ -20,7 +20,7 @@ def _onto_sphere(ball: "Ball", z: Array, weights: Array | None) -> Array:
     best: dict[str, Any] = {"a": -1.0}
 
     def excess(a: float) -> float:
-        blend = None if weights is None else a * weights + (1 - a) * weights.min()
+        blend: Any = None if weights is None else a * weights + (1 - a) * weights.min()
         share = a if weights is None else a * weights / blend
         y = ball.within.project(ball.center + share * (z - ball.center), blend)
         over = float(np.linalg.norm(y - ball.center)) - ball.radius
@@ -69,7 +69,10 @@ class Ball(ConvexSet):
     def project(self, x: Array, weights: Array | None = None) -> Array:
         x = self._point(x)
         y = self.within.project(x, weights)
-        return y if np.linalg.norm(y - self.center) <= self.radius else _onto_sphere(self, x, weights)
+        over, ball = np.linalg.norm(y - self.center) - self.radius, None
+        if 0 < over <= 64 * EPS * self.radius and self.n:  # rounding must not lift anything off its bound
+            ball = self.clip(np.where(held := self.active(y) != 0, y, -np.inf), np.where(held, y, np.inf))
+        return y if over <= 0 else _onto_sphere(ball or self, x, weights)
 
     def clip(self, lower: Array, upper: Array) -> "Ball | None":
         clipped = self.within.clip(lower, upper)

@@ -9,7 +9,7 @@ __all__ = ['MEASURES', 'linear_step', 'criticality']
 import numpy as np
 
 from ..core.jit import Array
-from .base import EPS, Box, ConvexSet
+from .base import EPS, Box, ConvexSet, ProjectionError
 
 MEASURES = ("projected", "euclidean", "path", "linear", "tangent")
 
@@ -19,7 +19,10 @@ def linear_step(feasible: ConvexSet, x: Array, g: Array, t: float, fraction: flo
     best, bound, short, long = np.zeros_like(x), np.inf, 0.0, np.inf
     theta, noise = t / (float(np.linalg.norm(g)) or np.inf), 0.0 if isinstance(feasible, Box) else 8 * EPS
     for _ in range(100 if theta else 0):
-        d = feasible.project(x - theta * g) - x
+        try:
+            d = feasible.project(x - theta * g) - x
+        except ProjectionError:  # θ has grown past what rounding allows
+            break
         length = float(np.linalg.norm(d))
         if length <= noise * np.linalg.norm(x - theta * g):
             break

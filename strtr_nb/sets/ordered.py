@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.jit import Array, kernel
-from .base import BoundedSet, Face
+from .base import BoundedSet, Face, first_contact
 
 # %% ../../nbs/sets/03_ordered.ipynb #55d98f03
 @kernel
@@ -53,6 +53,9 @@ class OrderedCone(BoundedSet):
         scratch, out = (np.broadcast_to(a, x.shape)[:: self.direction].astype(float) for a in given), np.empty(x.size)
         _pool(*scratch, np.empty(x.size, np.int64), out)
         return np.ascontiguousarray(out[:: self.direction])
+
+    def room(self, x: Array, d: Array) -> float:
+        return min(super().room(x, d), first_contact(self.direction * np.diff(x), -self.direction * np.diff(d)))
 
     def face(self, x: Array) -> Face:
         run = np.concatenate([[0], np.cumsum(x[1:] != x[:-1])])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ..core.jit import Array
-from .base import EPS, BoundedSet, Face, ProjectionError, read_limits, read_vector
+from .base import EPS, BoundedSet, Face, ProjectionError, first_contact, read_limits, read_vector
 from .polyhedral_projection import Program, best_length, dual_newton, interior_point
 
 # %% ../../nbs/sets/06_polyhedron.ipynb #f96252c7
@@ -52,6 +52,10 @@ class _Rows:
     def size(self, x: Array) -> float:
         return float(np.max(self.magnitudes @ np.abs(x) + np.abs(self.b), initial=0.0))
 
+    def tight(self, x: Array) -> Array:
+        values, near = self.matrix @ x, 1e-11 * self.size(x)
+        return ~self.loose | (values <= self.low + near) | (values >= self.high - near)
+
 # %% ../../nbs/sets/06_polyhedron.ipynb #3c60a25d
 def _finish(program: Program, target: Array, multipliers: Array, n: int, limit: int) -> tuple[Array, float]:
     """Newton's method, repeated with the slacks' targets moved to their values. Returns the point and its error."""
@@ -71,8 +75,11 @@ def _project(rows: _Rows, lower: Array, upper: Array, z: Array, give: Array, las
     """The projection of z, and the slacks and multipliers from which to start the next one."""
     n, clipped, stiffness = z.size, np.clip(z, lower, upper), rows.squares @ give
     values, floor = rows.matrix @ clipped, 1e-6 * rows.size(clipped) + 1e-300
-    if np.all(np.abs(values - np.clip(values, rows.low, rows.high)) <= 2 * EPS * rows.size(clipped)):
+    miss = np.abs(values - np.clip(values, rows.low, rows.high)).max(initial=0.0) / (rows.size(clipped) or 1.0)
+    if miss <= 2 * EPS:
         return clipped, last
+    if miss <= 64 * EPS:  # an error of rounding must not lift anything off its bound
+        lower, upper, last = np.where(z >= upper, upper, lower), np.where(z <= lower, lower, upper), None
     lower, upper = np.append(lower, rows.low[rows.loose]), np.append(upper, rows.high[rows.loose])
     give = np.append(give, 1e7 * stiffness[rows.loose])
     program = Program(rows.wide, rows.b, lower, upper, give, stiffness, lambda v: rows.size(v[:n]) + floor)
@@ -164,7 +171,10 @@ class Polyhedron(BoundedSet):
             t = min(0.5, np.abs(x).max(initial=1e-8) / np.abs(g).max())
             return (self.project(x - t * g) - x) / t
 
+    def room(self, x: Array, d: Array) -> float:
+        values, speeds = self.rows.matrix @ x, self.rows.matrix @ d
+        gaps = np.where(speeds > 0, self.rows.high - values, values - self.rows.low)
+        return min(super().room(x, d), first_contact(gaps, np.abs(speeds) * ~self.rows.tight(x)))
+
     def face(self, x: Array) -> Face:
-        values, near = self.rows.matrix @ x, 1e-11 * self.rows.size(x)
-        tight = ~self.rows.loose | (values <= self.rows.low + near) | (values >= self.rows.high - near)
-        return Face.of(self.free(x), self.rows.matrix[np.flatnonzero(tight)])
+        return Face.of(self.free(x), self.rows.matrix[np.flatnonzero(self.rows.tight(x))])

@@ -98,6 +98,9 @@ class ProductSet(ConvexSet):
         faces = [part.face(x[index]) for part, index in self.blocks]
         return _join(faces, [index for _, index in self.blocks]) if all(faces) else None
 
+    def room(self, x: Array, d: Array) -> float:
+        return min(part.room(x[index], d[index]) for part, index in self.blocks)
+
     def active(self, x: Array) -> Array:
         flags = np.zeros(x.size, np.int8)
         for part, index in self.blocks:

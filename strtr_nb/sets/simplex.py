@@ -17,7 +17,9 @@ from .base import EPS, BoundedSet, Face, read_vector
 def _level(z: Array, speed: Array, lower: Array, upper: Array, total: float) -> Array:
     """clip(z - λ speed, lower, upper) for the λ that makes its sum `total`."""
     y = np.clip(z, lower, upper)
-    left, part, idle = np.arange(z.size), y, 0
+    left, idle = np.arange(z.size), 0
+    if abs(y.sum() - total) <= 64 * EPS * np.abs(y).sum():  # an error of rounding must not lift anything off its bound
+        left, z, speed, lower, upper = (array[(lower < y) & (y < upper)] for array in (left, z, speed, lower, upper))
     while left.size and idle < 3 and abs(y.sum() - total) > 2 * EPS * np.abs(y).sum():
         y[left] = 0.0
         z = z - speed * ((z.sum() + (y.sum() - total)) / speed.sum())

@@ -64,9 +64,10 @@ def exact_cauchy_step(
     x: Array, g: Array, hessian: Any, feasible: ConvexSet, inside: Inside = None, theta: float = 1.0
 ) -> tuple[Array, float]:
     """The step to the first minimizer on the path, and its θ. Where the path is sampled, `theta` is a first guess."""
-    if isinstance(feasible, Box) and getattr(hessian, "extra", None) is None:
+    matrix = getattr(hessian, "matrix", hessian) if getattr(hessian, "extra", None) is None else None
+    if isinstance(feasible, Box) and (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
         limit = 1e50 / max(np.abs(g).max(), 1e-100)
-        theta = _box_theta(x, g, getattr(hessian, "matrix", hessian), feasible, limit) or theta
+        theta = _box_theta(x, g, matrix, feasible, limit) or theta
     else:
         theta = _sampled_theta(x, g, hessian, feasible, inside, theta)
     if inside is not None and not inside(feasible.project(x - theta * g) - x):

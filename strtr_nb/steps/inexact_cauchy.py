@@ -45,8 +45,7 @@ class Found(NamedTuple):
 def restrict(feasible: ConvexSet, x: Array, s: Array) -> Array:
     """The step from x to R_x[x + s]."""
     if isinstance(feasible, BoundedSet):
-        room = np.where(s > 0, feasible.upper - x, x - feasible.lower)
-        s = s * np.min(room[np.abs(s) > room] / np.abs(s[np.abs(s) > room]), initial=1.0)
+        s = s * min(1.0, BoundedSet.room(feasible, x, s))
     slack = 1e-13 * np.abs(x).max() + 1e-12 * np.abs(s).max()
     if feasible.violation(x + s) <= slack:
         return s

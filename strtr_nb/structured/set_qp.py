@@ -5,15 +5,14 @@
 # %% auto #0
 __all__ = ['diagonal_weights', 'Descent', 'minimize_on_faces', 'minimize_by_projections']
 
-# %% ../../nbs/structured/11_set_qp.ipynb #76246c27
-import contextlib
+# %% ../../nbs/structured/11_set_qp.ipynb #00ea5579
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core.jit import Array
 from ..model.hessian import Hessian
-from ..sets.base import EPS, ConvexSet, ProjectionError
+from ..sets.base import EPS, ConvexSet, Face, ProjectionError
 from .face_newton import FaceNewton, Reduced
 
 # %% ../../nbs/structured/11_set_qp.ipynb #41553f86
@@ -35,37 +34,57 @@ class Descent:
         self.gain, self.noise = -0.5 * (g + self.r) @ s, 0.0
         self.weights = diagonal_weights(hessian, self.r, reach)
 
-    def search(self, within: ConvexSet, d: Array, t: float) -> float:
-        """Move to the projection of y + t d, or of a nearer point. Returns the t used, or 0."""
+    def try_point(self, within: ConvexSet, target: Array) -> bool:
+        """Move to the projection of `target`, if that lowers the model enough."""
+        try:
+            y = within.project(target, self.weights)
+        except ProjectionError:  # too far away to project
+            return False
+        slope, product = self.r @ (move := y - self.y), self.hessian @ move
+        change, self.noise = slope + 0.5 * (move @ product), 4 * EPS * (np.abs(self.r * y) @ (move != 0))
+        if good := bool(change <= 0.1 * min(slope, 0.0) + self.noise):
+            self.y, self.r, self.gain = y, self.r + product, self.gain - change
+        return good
+
+    def search(self, within: ConvexSet, d: Array, t: float, least: float = 0.0) -> float:
+        """Try y + t d and then nearer points, ending with t = `least`. Returns the t used, or 0."""
         for _ in range(40):
-            with contextlib.suppress(ProjectionError):  # too far away to project: try nearer
-                y = within.project(self.y + t * d, self.weights)
-                slope, product = self.r @ (move := y - self.y), self.hessian @ move
-                change, self.noise = slope + 0.5 * (move @ product), 4 * EPS * (np.abs(self.r * y) @ (move != 0))
-                if change <= 0.1 * min(slope, 0.0) + self.noise:
-                    self.y, self.r, self.gain = y, self.r + product, self.gain - change
-                    return t
-            t *= 0.4
+            if self.try_point(within, self.y + t * d):
+                return t
+            if t <= least:
+                break
+            t = max(0.4 * t, least)
         return 0.0
 
-    def newton(self, solver: FaceNewton, tolerance: float) -> None:
-        face = self.feasible.face(self.y)
-        if face is None or face.labels.max() < 0:
-            return
-        reduced, held = Reduced(face, self.hessian, self.weights, self.r), face.labels < 0
-        if np.linalg.norm(reduced.r) > 8 * EPS * np.linalg.norm(reduced.gather @ np.abs(self.r)):
-            within = self.feasible.clip(np.where(held, self.y, -np.inf), np.where(held, self.y, np.inf))
-            self.search(within or self.feasible, solver.direction(reduced, tolerance, self.reach), 1.0)
+# %% ../../nbs/structured/11_set_qp.ipynb #cb236fe7
+def _freedom(face: Face) -> int:
+    return int(face.labels.max() + 1 - face.rows.shape[0])
+
+
+def _newton_move(descent: Descent, face: Face, solver: FaceNewton, tolerance: float) -> float:
+    """Minimize on the face, and return the fraction of the Newton step that was taken."""
+    y, held, feasible = descent.y, face.labels < 0, descent.feasible
+    if held.all():
+        return 1.0
+    reduced = Reduced(face, descent.hessian, descent.weights, descent.r)
+    if np.linalg.norm(reduced.r) <= 8 * EPS * np.linalg.norm(reduced.gather @ np.abs(descent.r)):
+        return 1.0
+    d = solver.direction(reduced, tolerance, descent.reach)
+    within = feasible.clip(np.where(held, y, -np.inf), np.where(held, y, np.inf)) or feasible
+    return descent.search(within, d, 1.0, (1 + 1e-9) * feasible.room(y, d))
 
 # %% ../../nbs/structured/11_set_qp.ipynb #fbcc61d4
-def minimize_on_faces(descent: Descent, solver: FaceNewton, tolerance: float, rounds: int = 30) -> Array:
+def minimize_on_faces(descent: Descent, solver: FaceNewton, tolerance: float, budget: int = 0) -> Array:
     """Improve a point of a set that has faces and weighted projections, and return it."""
-    theta = 1.0
-    for _ in range(rounds):
-        before = descent.gain
-        theta = descent.search(descent.feasible, -descent.r / descent.weights, min(1.0, theta / 0.4) or 1.0)
-        descent.newton(solver, tolerance)
-        if descent.gain - before <= tolerance**2 * descent.gain + descent.noise or solver.pulse():
+    theta, feasible, budget = 1.0, descent.feasible, budget or int(np.clip(1e5 / descent.y.size, 30, 200))
+    while budget > 0 and not solver.pulse():
+        before, freedom = descent.gain, np.inf
+        theta = descent.search(feasible, -descent.r / descent.weights, min(1.0, theta / 0.4) or 1.0)
+        while (face := feasible.face(descent.y)) and _freedom(face) < freedom and budget > 0:
+            budget, freedom = budget - 1, _freedom(face)
+            if _newton_move(descent, face, solver, tolerance) == 1:
+                break
+        if not face or descent.gain - before <= tolerance**2 * descent.gain + descent.noise:
             break
     return descent.y
 
@@ -74,8 +93,11 @@ def minimize_by_projections(
     feasible: ConvexSet, x: Array, g: Array, hessian: Hessian, s: Array, tolerance: float, stop: Callable[[Array], bool]
 ) -> Array:
     """Improve the step s until the projected gradient has fallen by `tolerance`, or `stop(s)`."""
-    ahead, age, first = s, 0, 0.0
-    theta = np.linalg.norm(s) / max(np.linalg.norm(hessian @ s), 1e-2 * abs(g @ s) / np.linalg.norm(s), 1e-300)
+    ahead, age, first, along = s, 0, 0.0, s if s.any() else g
+    distance = np.linalg.norm(along) or 1.0
+    theta = 1 / max(
+        np.linalg.norm(hessian @ along) / distance, 1e-3 * np.linalg.norm(g) / (distance + np.linalg.norm(x)), 1e-100
+    )
     for _ in range(2000):
         new = feasible.project(x + ahead - theta * (g + hessian @ ahead)) - x
         move, length = new - ahead, np.linalg.norm(new - ahead)

@@ -162,7 +162,8 @@ EXPRESSIONS = [
     np.bincount(INDEX, x[INDEX] ** 2, 30) ** 2
     np.convolve(x, [1, -2, 4], "same") ** 2 + np.convolve([1, 2], x, "valid").sum() + np.convolve(x, DATA[:4])[3:]
     np.convolve(x, DATA[:4], "same")
-    np.gradient(x**2, 0.1) + np.trapezoid(x**2, dx=0.2) + np.trapezoid(DATA, x) + np.gradient(x.reshape(4, 6))[0].ravel()
+    np.gradient(x**2, 0.1) + np.trapezoid(x**2, dx=0.2) + np.trapezoid(DATA, x)
+    np.gradient(x.reshape(4, 6) ** 2, 0.5, 2.0)[0]
     np.polyval(x[:3], DATA) + np.polyval([1, 2, 3], x)
     np.exp(np.ones_like(x)) + np.full_like(x, 2) * x + np.cosh(x - x)
     np.sqrt(sum(xi**2 for xi in x) + sum(x[i] * x[i - 1] for i in range(N)))

@@ -87,9 +87,6 @@ def takes(function: Any, count: int, names: list[str]) -> bool:
     return True
 
 
-_takes = takes
-
-
 def _caller(element: Any, rank: int, params: list[Array], names: list[str]) -> Callable[[Any, Any], Any]:
     """How to call `element` given one array of its variables and parameters."""
     positional = len(params) - len(names)

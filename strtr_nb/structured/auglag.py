@@ -86,7 +86,7 @@ class _Verdict:
         merit, forces = self.merit, abs(self.multipliers)
         total = 1e3 * EPS * (abs(merit.gf) + abs(merit.JT) @ forces) + merit.objective.gradient_error
         for block, rows in merit.constraints.nonlinear:
-            total += 0.0 if block.differences is None else forces[rows] @ np.atleast_2d(block.differences.error)
+            total += 0.0 if block.differences is None else forces[rows].sum() * block.differences.error
         return total + sum(gradient_noise(merit.x, part) for part in merit.curvature())
 
     def fields(self) -> dict[str, Any]:
@@ -109,7 +109,7 @@ class _State:
         merit.rescale()
         multipliers, penalty = _earlier(options, "multipliers", merit.c.shape), _earlier(options, "penalty", ())
         merit.use_dual(_balancing_forces(merit, stepper) if multipliers is None else multipliers)
-        self.modest = 10 * float(max(np.linalg.norm(forces), np.linalg.norm(merit.dual / merit.w), self.scale))
+        self.modest = 10 * float(np.max([np.linalg.norm(forces), np.linalg.norm(merit.dual / merit.w), self.scale]))
         warm = 0.0 if penalty is None else min(float(penalty), 1e6 * self.modest)
         _choose_penalty(merit, stepper, merit.dual, max(self.modest, warm))
         inner = StructuredOptions(initial_radius=options.initial_radius, warm_start=options.warm_start)
@@ -120,7 +120,7 @@ class _State:
     def reload(self, multipliers: Array, penalty: float) -> None:
         """Change the merit function."""
         self.merit.load(multipliers, min(penalty, 1e14 * self.modest))
-        self.point, self.stagnation = self.search.evaluate(self.merit.x), Stagnation()
+        self.point, self.stagnation, self.stepper.sigma = self.search.evaluate(self.merit.x), Stagnation(), 0.0
         self.search.overall = max(self.search.overall, 1e-4 * abs(self.merit.x).max(initial=1.0))
 
     def verdict(self, *estimates: Array) -> _Verdict:
@@ -166,7 +166,7 @@ class _State:
 def _restore(state: _State) -> bool:
     """Minimize the violation. Returns False if it has a positive local minimum."""
     merit, stepper, penalty, found = state.merit, state.stepper, state.merit.penalty, True
-    merit.weight, merit.w, stepper.side = 0.0, np.ones(merit.c.size), None
+    merit.weight, merit.w, stepper.side, stepper.sigma = 0.0, np.ones(merit.c.size), None, 0.0
     merit.load(np.zeros(merit.c.size), 1.0)
     merit.use_dual(merit.y)
     state.point, state.stagnation = state.search.evaluate(merit.x), Stagnation()
@@ -184,19 +184,25 @@ def _restore(state: _State) -> bool:
     state.reload(merit.dual, penalty)
     return found
 
-# %% ../../nbs/structured/24_auglag.ipynb #06fd1195
-def _runaway(state: _State) -> Status | None:
-    """UNBOUNDED, or INFEASIBLE if x has run away from the constraints, or None."""
-    merit, far = state.merit, abs(state.merit.x).max() / state.size
-    fallen = (state.f0 - merit.f) / (state.scale * state.size)
-    plunging = unbounded(merit.x, merit.f, state.x0, state.f0) or (
-        far > 1e10 and fallen > 1e10 and not state.box.bounded
-    )
-    if not plunging and not (far > 1e6 and fallen > 1e6):
-        return None
-    if np.all(abs(merit.violation(merit.c)) <= 1e-8 + 1e-6 * merit.blur / EPS):
-        return Status.UNBOUNDED if plunging else None
-    return Status.INFEASIBLE if plunging else None
+# %% ../../nbs/structured/24_auglag.ipynb #19332c36
+def _plunging(state: _State, far: float = 1e10) -> bool:
+    """Whether f has fallen further than a problem with a solution would allow."""
+    merit, x = state.merit, state.merit.x
+    free = np.where(x > 0, state.box.upper, -state.box.lower) == np.inf
+    gone = abs(x * free).max() > far * state.size and state.f0 - merit.f > far * state.scale * state.size
+    return bool(gone or unbounded(x, merit.f, state.x0, state.f0))
+
+
+def _is_unbounded(state: _State) -> bool:
+    """After a plunge: whether it survives a return to feasibility. If not, go back to the start."""
+    merit = state.merit
+    if (state.verdict().feasible or _restore(state)) and state.verdict().feasible and _plunging(state, 1e9):
+        return True
+    merit.move(state.x0)
+    merit.rescale()
+    merit.use_dual(np.zeros(merit.c.size))
+    state.reload(merit.dual, 100 * merit.penalty)
+    return False
 
 # %% ../../nbs/structured/24_auglag.ipynb #5ac1acaa
 def _solved_enough(state: _State) -> bool:
@@ -204,7 +210,7 @@ def _solved_enough(state: _State) -> bool:
     if trial is None or state.point is not trial.end or stepper.fraction < 1:
         return False
     remaining = trial.predicted * (
-        1.0 if stepper.sigma or stepper.theta or not merit.exact else max(abs(1 - trial.ratio), 0.01)
+        1.0 if stepper.sigma or stepper.theta or not merit.exact else (1 - trial.ratio) ** 2 + 1e-6
     )
     return trial.predicted <= trial.noise or (trial.ratio > 0.5 and remaining <= 0.05 * dot(merit.k * merit.r, merit.r))
 
@@ -256,8 +262,8 @@ def _descend(state: _State) -> Status:
             schedule = _Schedule()
             continue
         finished = not state.advance() or _solved_enough(state)
-        if (runaway := _runaway(state)) is not None:
-            return runaway
+        if _plunging(state):
+            return Status.UNBOUNDED
         if finished:
             schedule.update(state)
         if schedule.stubborn >= 3 or schedule.idle >= 6:
@@ -275,11 +281,7 @@ def _solve(state: _State) -> Status:
     merit = state.merit
     for _ in range(8):
         status = _descend(state)
-        if status is Status.INFEASIBLE:  # x ran away
-            merit.move(state.x0)
-            merit.rescale()
-            state.reload(np.zeros(merit.c.size), 100 * merit.penalty)
-        elif status is not Status.STALLED:
+        if status is not Status.STALLED and (status is not Status.UNBOUNDED or _is_unbounded(state)):
             return status
         if not state.verdict().feasible:
             if not _restore(state) and not state.stop:

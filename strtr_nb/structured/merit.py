@@ -50,13 +50,18 @@ def _by_elements(second: Any, x: Array, forces: Array | None) -> Callable[[float
     def assemble(theta: float) -> Hessian:
         if theta and not spectra:
             spectra.extend(spectrum(h, group.rank) for h, group in zip(hs, owner.groups, strict=True))
-        return owner.assembler.hessian([stiffened(h, *spectra[j], theta) if theta else h for j, h in enumerate(hs)])
+        return owner.assembler.hessian(
+            [stiffened(h, spectra[j][0], spectra[j][1], theta) if theta else h for j, h in enumerate(hs)]
+        )
 
     return assemble
 
 # %% ../../nbs/structured/20_merit.ipynb #d8e6d23d
 class Lagrangian:
     """The derivatives of `weight * f + dual @ c` at the latest point."""
+
+    gf: Array
+    JT: Any
 
     def __init__(self, objective: Any, constraints: Any) -> None:
         self.objective, self.constraints, self.n, self.weight = objective, constraints, objective.n, 1.0

@@ -36,6 +36,7 @@ class _Planner:
         self.merit, self.box, self.monitor, self.tools = merit, box, monitor, (StiffSum(), StiffSolver(self._pulse))
         self.scale, self.theta, self.sigma, self.rate = 1.0, 0.0, 0.0, np.nan  # `scale` is a typical force
         self.side: Any = None
+        self.witness: Any = None  # a direction of negative curvature, if the plan met one
 
     def _pulse(self) -> None:
         if self.monitor.exhausted() is Status.MAXTIME:
@@ -51,7 +52,8 @@ class _Planner:
         z, side, optimal = (z, side, True) if roughly else correct_guess(qp, side, z, self.scale)
         if not optimal:
             start = np.where(qp.fixed, qp.lower, z * min(1.0, radius / abs(z[: qp.n]).max()))
-            z, side = from_interior(qp, start, self.scale)
+            force = max(self.scale, abs(qp.gradient(z) * qp.units * ~qp.fixed).max())  # too small a start is fatal
+            z, side = from_interior(qp, start, force, 1e-8 * self.scale / force)
             if abs(z[: qp.n]).max() < 0.01 * max(radius, 1.0):  # the end is near: try to land on the bounds exactly
                 exact, face, optimal = correct_guess(qp, side, qp.on_face(side), self.scale, patience=3)
                 z, side = (exact, face) if optimal else (z, side)
@@ -61,17 +63,17 @@ class _Planner:
     def plan(self, radius: float, roughly: bool = False) -> None:
         """Find the model's minimizer `s`, and the `forces` there. `roughly` keeps to the guessed face."""
         merit, theta, sigma, sizes = self.merit, 0.0, 0.0, np.maximum(abs(self.merit.x), 1.0)
-        self.s, self.forces, self.convex = np.zeros(merit.n), merit.y, True
+        self.s, self.forces, self.witness = np.zeros(merit.n), merit.y, None
         for _ in range(100):
             try:
                 s, side = self._minimize(qp := self.subproblem(theta, sigma), radius, roughly)
             except Indefinite as found:
-                d, self.convex = found.direction, False
+                d = self.witness = found.direction
                 if theta < 1 and merit.exact:
                     theta = min(1.0, 4 * theta or max(self.theta / 4, 1 / 16))
                 else:
-                    bend = -2 * dot(d, merit.bend(d, theta)) / dot(d / sizes, d / sizes)
-                    sigma = max(4 * sigma, self.sigma / 8, bend, 1e-14 * merit.penalty)
+                    bend = -1.5 * dot(d, merit.bend(d, theta)) / dot(d / sizes, d / sizes)
+                    sigma = max(4 * sigma, min(self.sigma / 8, 10 * abs(bend)), bend, 1e-14 * merit.penalty)
                 continue
             if roughly or abs(s).max() <= 100 * radius:
                 self.s, self.side, self.qp = s, side, qp
@@ -89,14 +91,20 @@ class MeritStepper(_Planner):
     def step(self, x: Array, radii: Array) -> Array:
         self.fraction = min(1.0, radii[0] / max(abs(self.s).max(), 1e-300))
         self.merit.proposed = self.merit.dual + self.fraction * (self.forces - self.merit.dual)
-        return self.fraction * self.s
+        s = self.fraction * self.s
+        if self.witness is None or not self.sigma:
+            return s
+        lower, upper = np.maximum(self.box.lower - x, -radii[0]), np.minimum(self.box.upper - x, radii[0])
+        d = self.witness * (radii[0] / abs(self.witness).max())
+        others = [t * s for t in (2, 4, 16, 64)] + [s + t * d for t in (1, -1, 0.2, -0.2, 0.04, -0.04)]
+        return max((s, *(np.clip(other, lower, upper) for other in others)), key=self.merit.decreases)
 
     def escape(self, x: Array, radii: Array) -> Array | None:
         """At a stationary point, a step that lowers the model through its curvature, if there is one."""
         merit, qp = self.merit, self.subproblem(0.0, 1e-8 * self.scale)
         forces = np.concatenate([merit.weight * merit.gf + merit.JT @ self.forces, self.forces]) * qp.units
         held = qp.fixed | (self.side != 0) & (abs(forces) > 1e-7 * self.scale)
-        for _ in range(0 if not merit.exact or (self.convex and np.array_equal(held, self.side != 0)) else 6):
+        for _ in range(0 if not merit.exact or (self.witness is None and np.array_equal(held, self.side != 0)) else 6):
             try:
                 solve = qp.factor(np.where(held, np.inf, 0.0), 1e3 if merit.weight else 1.0)
                 solve(np.random.default_rng(0).normal(size=held.size))
@@ -159,7 +167,7 @@ class MeritSearch(PaperSearch):
         following = super().advance(point, escape)
         self.failures = self.failures + 1 if following is None else 0
         if following is None:
-            self.model.use_dual(self.stepper.forces if self.failures % 2 else self.model.y)
+            self.model.use_dual(self.stepper.forces if self.failures < 6 else self.model.y)
         elif self.last is not None and abs(self.last.ratio - 1) < 0.01:
             self.overall = max(self.overall, 10 * abs(self.last.s).max())
         return following

@@ -30,7 +30,7 @@ def _stand_in(parts: list[Hessian]) -> Any:
 
 
 class SpringQP:
-    """The model of `merit` in z = (s, t), convexified by `theta` and the diagonal `sigma`. `scale` is a typical force."""
+    """The model of `merit` in z = (s, t), convexified by `theta` and the diagonal `sigma`."""
 
     def __init__(self, merit: Merit, box: Any, tools: tuple[StiffSum, StiffSolver], theta: float, sigma: Array):
         self.merit, self.n, (self.add, self.solver), self.theta, self.sigma = merit, merit.n, tools, theta, sigma
@@ -72,8 +72,8 @@ class SpringQP:
 
 # %% ../../nbs/structured/22_spring_qp.ipynb #839e9232
 def correct_guess(qp: SpringQP, side: Array, z: Array, scale: float, patience: int = 1) -> tuple[Array, Array, bool]:
-    """From the minimizer z on the face `side`: a point, its face, and whether it is optimal. `scale` is a typical force."""
-    previous = np.inf
+    """From the minimizer z on `side`: a point, its face, and whether it is optimal. `scale` is a typical force."""
+    previous: Any = np.inf
     for turn in range(30):
         room = 1e-11 * abs(z / qp.units).max() * qp.units
         stays = qp.fixed | (side * qp.gradient(z) * qp.units <= 1e-11 * scale)

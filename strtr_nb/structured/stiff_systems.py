@@ -102,7 +102,7 @@ class StiffSolver:
 
     def _study(self, matrix: sparse.csr_array) -> None:
         self._indices, self.layout = matrix.indices, layout_of(matrix.indptr, matrix.indices)
-        self.envelope = Envelope(self.layout)
+        self.envelope, self.pins = Envelope(self.layout), list[int]()
         if self.envelope.work > max(10 * matrix.nnz, 1e6):
             self.envelope = min(self.envelope, Envelope(self.layout, reorder=True), key=lambda each: each.work)
         self.work = min(self.envelope.work, 8 * sparse_work(self.envelope) + 300 * matrix.nnz)
@@ -114,6 +114,16 @@ class StiffSolver:
         matrix = FaceMatrix(self.layout, hessian.matrix.data, shift)
         return EnvelopeFactor(matrix, self.envelope) if self.banded else SparseFactor(matrix)
 
+    def _pinned(self, hessian: Hessian, shift: Array, convex: Any) -> Solve:
+        size = abs(hessian.matrix.diagonal())
+        while len(self.pins) <= 4:
+            try:
+                return self._direct(hessian, shift + size * np.bincount(np.array(self.pins, int), minlength=size.size))
+            except Indefinite as found:
+                self.pins.append(int(np.argmax(size * found.direction**2)))
+        self.pins = []
+        return self._direct(convex() if convex else hessian, shift)
+
     def factor(self, hessian: Hessian, shift: Array, lift: Any = 0.0, convex: Any = None) -> Solve:
         """A function that solves the system; it or this may raise `Indefinite`. `lift` stands in for the operator."""
         if self._indices is None or not np.may_share_memory(self._indices, hessian.matrix.indices):
@@ -122,10 +132,5 @@ class StiffSolver:
             return lambda b: self.iterative.solve(hessian, shift, b.copy(), 1e-10)
         if hessian.extra is None:
             return self._direct(hessian, shift)
-        try:
-            precondition = self._direct(hessian, shift + lift)
-        except Indefinite:
-            if convex is None:
-                raise
-            precondition = self._direct(convex(), shift + lift)
+        precondition = self._pinned(hessian, shift + lift, convex)
         return lambda b: _conjugate_gradients(hessian, shift, precondition, b, self.pulse)

@@ -1,0 +1,180 @@
+"""The augmented Lagrangian method against known answers, and against optimality conditions recomputed here."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, isotonic_regression, linprog
+
+import strtr_nb as st
+from strtr_nb.model.trace import trace_vector
+from strtr_nb.problems.constrained import PROBLEMS, catenary_energy
+
+Status = st.Status
+
+
+def solve(fun, x0, constraints=(), bounds=None, **options):
+    return st.minimize(fun, x0, method="auglag", bounds=bounds, constraints=constraints, options=options)
+
+
+def eq(fun):
+    return {"type": "eq", "fun": fun}
+
+
+def ge(fun):
+    return {"type": "ineq", "fun": fun}
+
+
+def hs71(x):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+HS71 = (hs71, [1, 5, 5, 1], [ge(lambda x: np.prod(x) - 25), eq(lambda x: x @ x - 40)], Bounds(1, 5))
+HS71_X = [1, 4.74299963, 3.82114998, 1.37940829]
+circle, root = eq(lambda x: x @ x - 1), 0.5**0.5
+KNOWN = {
+    "hs71": (*HS71, HS71_X),
+    "no constraints": (lambda x: np.sum((x - 2) ** 2), [0, 0], [], Bounds(0, 1), [1, 1]),
+    "duplicated": (np.sum, [1, 0], [circle, circle, eq(lambda x: 2 * x @ x - 2)], None, [-root, -root]),
+    "over-determined": (np.sum, [3, 0], [circle, eq(lambda x: [x[0] - 0.6, x[1] - 0.8])], None, [0.6, 0.8]),
+    "zero gradient": (np.sum, [0, 0], [circle], None, [-root, -root]),
+    "start at the maximum": (np.sum, [root, root], [circle], None, [-root, -root]),
+    "saddle at a corner": (lambda x: -x[0] * x[1], [0, 0], [ge(lambda x: 2 - x.sum())], Bounds(0, np.inf), [1, 1]),
+    "one feasible point": (np.sum, [1, 1], [ge(lambda x: [x[0] - 1, x[1] - 2, 3 - x.sum()])], None, [1, 2]),
+    "inactive": (lambda x: np.sum((x - 0.1) ** 2), [3, 3], [ge(lambda x: 1 - x @ x)], None, [0.1, 0.1]),
+    "range": (np.sum, [0.1, 0], NonlinearConstraint(lambda x: x @ x, 1, 4), None, [-2 * root, -2 * root]),
+    "tiny objective": (lambda x: 1e-12 * hs71(x), *HS71[1:], HS71_X),
+    "huge objective": (lambda x: 1e9 * hs71(x), *HS71[1:], HS71_X),
+    "offset": (lambda x: 1e12 + hs71(x), *HS71[1:], HS71_X),
+    "no objective": (lambda x: 0.0, [3, 1], [eq(lambda x: [x @ x - 2, x[0] - x[1]])], None, [1, 1]),
+    "tiny constraint": (np.sum, [1, 0], [eq(lambda x: 1e-10 * (x @ x - 1))], None, [-root, -root]),
+    "huge constraint": (np.sum, [1, 0], [eq(lambda x: 1e10 * (x @ x - 1))], None, [-root, -root]),
+    "far start": (np.sum, [1e5, -3e4], [circle], None, [-root, -root]),
+    "mixed units": (
+        lambda x: x[0] / 1e6 + x[1] * 1e3,
+        [1e6, 0],
+        [eq(lambda x: (x[0] / 1e6) ** 2 + (1e3 * x[1]) ** 2 - 1)],
+        None,
+        [-1e6 * root, -1e-3 * root],
+    ),
+    "fixed": (np.sum, [0.6, 5], [circle], Bounds([0.6, 0], [0.6, 9]), [0.6, 0.8]),
+    "all fixed": (np.sum, [0.6, 0.8], [circle], Bounds([0.6, 0.8], [0.6, 0.8]), [0.6, 0.8]),
+    "falls outside": (lambda x: -np.exp(x[0] ** 2), [0.5], [ge(lambda x: [x[0], 3 - x[0]])], None, [3]),
+    "nan outside": (lambda x: x @ np.log(x), [0.9, 1e-3, 5], [eq(lambda x: x.sum() - 1)], None, np.full(3, 1 / 3)),
+}
+
+
+@pytest.mark.parametrize("traced", [True, False])
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_answers(name, traced):
+    if not traced and name == "offset":
+        pytest.skip("differences of values near 1e12 hold no digits")
+    *problem, answer = KNOWN[name]
+    with np.errstate(invalid="ignore"):
+        result = solve(*problem, trace=traced)
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, answer, rtol=1e-5, atol=1e-7)
+
+
+def test_a_constraint_without_a_multiplier():
+    result = solve(lambda x: x[0] + x[1] ** 2, [1.0, 1.0], eq(lambda x: x[0] ** 2))
+    assert result.success and abs(result.x).max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("problem", "least"),
+    [
+        ((lambda x: x @ x, [3.0], [ge(lambda x: x - 1), ge(lambda x: -x)]), [0.5]),
+        ((np.sum, [1.0, 2.0], eq(lambda x: x @ x + 1)), [0, 0]),
+        ((np.sum, [0.0, 0.0], LinearConstraint([[1, 1]], 5, 5), Bounds(0, 1)), [1, 1]),
+        ((np.sum, [0.0, 1.0], [ge(lambda x: 1 - x @ x), ge(lambda x: 1 - (x[0] - 4) ** 2 - x[1] ** 2)]), [2, 0]),
+        ((lambda x: -x[1], [3.0, 0.0], [ge(lambda x: x[0] - 1), ge(lambda x: -x[0])]), [0.5]),
+    ],
+)
+def test_infeasible(problem, least):
+    result = solve(*problem)
+    assert result.status == Status.INFEASIBLE and np.allclose(result.x[: len(least)], least, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        (np.sum, [0.0, 0.0], eq(lambda x: x[0] - x[1])),
+        (lambda x: -x @ x, [0.0, 0.0], eq(lambda x: x[0] - 2 * x[1])),
+        (lambda x: -x[0], [0.0, 1.0], ge(lambda x: 1 - x[1] ** 2), Bounds(0, np.inf)),
+        (lambda x: -x[1], [1.0, 1.0], ge(lambda x: x[1] - x[0] ** 2)),
+        (lambda x: -x[0], [1.0, 1.0], eq(lambda x: x[0] * x[1] - 1)),
+    ],
+)
+def test_unbounded(problem):
+    assert solve(*problem).status == Status.UNBOUNDED
+
+
+def test_other_endings():
+    assert solve(*HS71, maxiter=2).status == Status.MAXITER
+    assert (short := solve(*HS71, maxfev=6)).status == Status.MAXFEV and short.nfev <= 6
+    assert solve(*HS71, maxtime=0).status == Status.MAXTIME
+    assert solve(*HS71, warm_start=solve(*HS71, maxiter=3)).success
+    with np.errstate(invalid="ignore"):
+        assert solve(np.sum, [-1.0], eq(np.log)).status == Status.NONFINITE
+
+    def stop(x):
+        raise StopIteration
+
+    assert st.minimize(hs71, HS71[1], method="auglag", constraints=HS71[2], callback=stop).status == Status.CALLBACK
+
+
+def assert_optimal(result, fun, constraints, bounds):
+    assert result.success, result.message
+    x, total, start = result.x, st.trace(fun, result.x).gradient(result.x), 0
+    for constraint in constraints:
+        c = constraint.fun(x)
+        y, start = result.multipliers[start : start + np.size(c)], start + np.size(c)
+        total += trace_vector(constraint.fun, x).jacobian(x).T @ y
+        assert np.all(c >= constraint.lb - 1e-8) and np.all(c <= constraint.ub + 1e-8)
+        assert np.all((y <= 0) | (c >= constraint.ub - 1e-7)) and np.all((y >= 0) | (c <= constraint.lb + 1e-7))
+    assert abs(np.clip(x - total, bounds.lb, bounds.ub) - x).max() < 1e-8
+    assert abs(total + result.bound_multipliers).max() < 1e-8
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_problem_library(name):
+    problem = PROBLEMS[name](900)
+    result = solve(problem.fun, problem.x0, problem.constraints, problem.bounds)
+    assert_optimal(result, problem.fun, problem.constraints, problem.bounds)
+    assert name not in ("chain", "catenary") or abs(result.fun - catenary_energy()) < 1e-4
+
+
+def test_many_inequalities():
+    n = 2000
+    y = np.linspace(0, 1, n) + 0.2 * np.random.default_rng(0).normal(size=n)
+    result = solve(lambda x: np.sum((x - y) ** 2), y, ge(np.diff))
+    assert result.success and np.allclose(result.x, isotonic_regression(y).x, atol=1e-6)
+
+
+@pytest.mark.parametrize(("m", "n", "density"), [(150, 400, 0.02), (30, 300, 1.0), (5, 2500, 1.0)])
+def test_linear_programs(m, n, density):
+    rng = np.random.default_rng(1)
+    A, cost = sparse.random_array((m, n), density=density, rng=rng, format="csr"), rng.normal(size=n)
+    b = A @ rng.random(n)
+    result = solve(lambda x: cost @ x, np.zeros(n), LinearConstraint(A, b, b), Bounds(0, 1))
+    assert result.success and np.isclose(result.fun, linprog(cost, A_eq=A, b_eq=b, bounds=(0, 1)).fun, rtol=1e-7)
+
+
+def test_a_large_problem_that_cannot_be_traced():
+    problem = PROBLEMS["oscillator"](600)
+    traced = [trace_vector(each.fun, problem.x0) for each in problem.constraints]
+    opaque = [NonlinearConstraint(each.values, 0, 0, each.jacobian) for each in traced]
+    objective = st.trace(problem.fun, problem.x0)
+    result = st.minimize(
+        objective.value, problem.x0, jac=objective.gradient, bounds=problem.bounds, constraints=opaque, method="auglag"
+    )
+    exact = solve(problem.fun, problem.x0, problem.constraints, problem.bounds)
+    assert result.success and result.path == "black box" and np.isclose(result.fun, exact.fun, rtol=1e-6)
+
+
+def test_a_dense_constraint_and_a_nested_objective():
+    d = np.linspace(1, 2, 3000)
+    result = solve(lambda x: np.sum(d * x**2), np.ones(d.size), circle)
+    assert result.success and np.isclose(result.fun, 1, atol=1e-6)
+    result = solve(lambda x: np.log(np.sum(np.exp(x))), d, eq(np.sum))
+    assert result.success and np.allclose(result.x, 0, atol=1e-4)

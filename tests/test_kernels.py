@@ -1,0 +1,106 @@
+"""Generated kernels: the same answers as NumPy, and a disk cache that survives abuse."""
+
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import special
+
+import strtr_nb
+from strtr_nb.model import kernels
+from strtr_nb.model.groups import COMPILE_FROM, FormulaGroup, all_derivatives, all_values
+from strtr_nb.model.problem import Problem
+from strtr_nb.model.trace import trace
+
+CUBE = kernels.source((("u", 0), ("number", 3.0), ("power", 0, 1)), 1, 0, True)
+
+
+def run_cube():
+    """Build the kernel as a new process would, and return how many times it came from the disk."""
+    function, out = kernels.build.__wrapped__(CUBE, True), np.empty((1, 3))
+    function(0, 3, np.array([[1.0, 2.0, 3.0]]), (), np.empty(0), out, out, False)
+    assert out.tolist() == [[1, 8, 27]]
+    return sum(function.stats.cache_hits.values())
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("STRTR_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_a_damaged_entry_is_replaced(cache):
+    assert (run_cube(), run_cube()) == (0, 1)
+    (entry,) = cache.iterdir()
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[: len(whole) // 2], whole[:500] + bytes([whole[500] ^ 1]) + whole[501:]):
+        entry.write_bytes(damaged)
+        assert (run_cube(), run_cube()) == (0, 1)
+
+
+def test_a_read_only_folder_is_read(cache, monkeypatch):
+    def refuse(*args):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    with monkeypatch.context() as patch:  # permissions alone would not stop root
+        patch.setattr(Path, "write_bytes", refuse)
+        assert (run_cube(), run_cube()) == (0, 0) and not list(cache.iterdir())
+    run_cube()
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    assert run_cube() == 1
+
+
+def test_a_folder_that_cannot_exist(cache):
+    cache.write_text("a file is in the way")
+    assert run_cube() == 0 and cache.read_text() == "a file is in the way"
+
+
+def test_two_processes_at_once(cache):
+    code = f"import runpy; run = runpy.run_path({__file__!r})['run_cube']; print(flush=True); input(); run()"
+    env = os.environ | {"PYTHONPATH": str(Path(strtr_nb.__file__).parents[1])}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    children = [subprocess.Popen([sys.executable, "-c", code], env=env, **pipes) for _ in range(2)]
+    for child in children:
+        child.stdout.readline()
+    for child in children:  # both are ready, so they compile and write together
+        child.stdin.write(b"\n")
+        child.stdin.flush()
+    for child in children:
+        child.communicate(timeout=120)
+    assert [child.returncode for child in children] == [0, 0]
+    assert len(list(cache.iterdir())) == 1 and run_cube() == 1
+
+
+def everything(a, b, p):
+    smooth = np.sin(a) * np.cos(b) + np.tan(a) + np.arcsin(a) + np.arccos(b) + np.arctan2(a, b) + np.arctan(b)
+    smooth += np.sinh(a) + np.cosh(b) + np.tanh(a) + np.arcsinh(b) + np.arccosh(1 + a) + np.arctanh(b) + np.cbrt(a)
+    smooth += np.expm1(a) + np.log1p(b) + special.erf(a) + special.erfc(b) + special.expit(a) + a**p + b**-2
+    return smooth + np.logaddexp(a, p) + np.maximum(a, b) * np.minimum(a, p) + abs(a - b) * np.sign(b) + np.hypot(a, b)
+
+
+def test_compiled_and_numpy_versions_agree():
+    rng = np.random.default_rng(0)
+    x, index, p = rng.uniform(0.1, 0.9, 50), rng.integers(50, size=(COMPILE_FROM, 2)), rng.random(COMPILE_FROM)
+    large, small = (Problem(50).add(everything, index[:m], (p[:m],)).groups for m in (COMPILE_FROM, 100))
+    assert large[0].compiled and not small[0].compiled
+    np.testing.assert_allclose(all_values(large, x), everything(*x[index.T], p), rtol=1e-13)
+    for (ours,), (theirs,) in zip(all_derivatives(large, x), all_derivatives(small, x), strict=True):
+        np.testing.assert_allclose(ours[:, :100], theirs, rtol=1e-11, atol=1e-13)
+
+
+def test_new_data_compile_nothing_and_threads_change_nothing(monkeypatch):
+    def evaluate(n, weight):
+        y = np.linspace(0, weight, n)
+        problem = trace(lambda x: weight * np.sum((np.diff(x) - y[1:]) ** 4), y)
+        assert all(isinstance(group, FormulaGroup) and group.compiled for group in problem.groups)
+        return problem.groups[0]._derivative_function, problem.hessian(y**2).data
+
+    first, _ = evaluate(2 * COMPILE_FROM, 1.0)
+    monkeypatch.setenv("STRTR_NUM_THREADS", "1")
+    second, serial = evaluate(300_001, 2.5)
+    monkeypatch.setenv("STRTR_NUM_THREADS", "3")
+    assert first is second and len(first.signatures) == 1 and np.array_equal(serial, evaluate(300_001, 2.5)[1])

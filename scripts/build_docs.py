@@ -1,5 +1,6 @@
 """Build the website into _docs/ from the notebooks' stored outputs: with Quarto if it is installed, else smalldocs."""
 
+import ast
 import re
 import shutil
 import subprocess
@@ -56,6 +57,13 @@ def configuration():
     return config
 
 
+def only_imports(source):
+    try:
+        return all(isinstance(node, ast.Import | ast.ImportFrom) for node in ast.parse(source).body)
+    except SyntaxError:  # a cell with IPython's magic
+        return False
+
+
 def prepare(source, target):
     """Turn nbdev's directives and title cell into what the renderers read. No cell is run."""
     from execnb.nbio import mk_cell, read_nb, write_nb
@@ -77,7 +85,7 @@ def prepare(source, target):
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell["outputs"] = [out for out in cell["outputs"] if WIDGET not in out.get("data", {})]  # needs a kernel
-            if re.fullmatch(r"((#\||import |from |    \w+,$|\)$).*\n?|\n)*", cell.source, re.M):
+            if only_imports(cell.source):
                 cell.source = cell.source.replace("code-fold: show", "code-fold: true").replace(
                     "Exported source", "Imports"
                 )

@@ -22,36 +22,38 @@ def entry(a: int, b: int) -> int:
 
 
 def by_rank(work: Callable[..., None]) -> Callable[..., None]:
-    """Make `work(e, rank, *args)` into a function of `(shape, *args)` that does every element of a (rank, size) array."""
+    """Make `work(e, axes, *args)` into a function of `((rank, size), *args)` that does every element."""
     one = kernel(work, inline=True, borrow=True)
 
-    def loop(start: int, stop: int, rank: int, args: Any) -> None:
-        if rank == 1:
+    def loop(start: int, stop: int, axes: Array, args: Any) -> None:
+        if len(axes) == 1:
             for e in range(np.uint64(start), np.uint64(stop)):
-                one(e, 1, *args)
-        elif rank == 2:
+                one(e, (0,), *args)
+        elif len(axes) == 2:
             for e in range(np.uint64(start), np.uint64(stop)):
-                one(e, 2, *args)
+                one(e, (0, 1), *args)
         else:
             for e in range(np.uint64(start), np.uint64(stop)):
-                one(e, rank, *args)
+                one(e, axes, *args)
 
     loop.__qualname__ = f"{work.__name__}_loop"
     compiled = kernel(loop, borrow=True)
-    return lambda shape, *args: in_parallel(
-        compiled, shape[1], shape[0], args, grain=64 + 120_000 // max(1, shape[0]) ** 2
-    )
+
+    def run(shape: tuple[int, ...], *args: Any) -> None:
+        in_parallel(compiled, shape[1], np.arange(shape[0]), args, grain=64 + 200_000 // max(1, shape[0]) ** 2)
+
+    return run
 
 # %% ../../nbs/model/20_spectra.ipynb #0260fd48
 @kernel(inline=True, borrow=True)
-def _rotate(e: int, rank: int, p: int, q: int, h: Array, values: Array, vectors: Array) -> None:
+def _rotate(e: int, axes: Any, p: int, q: int, h: Array, values: Array, vectors: Array) -> None:
     off, half = h[entry(p, q), e], 0.5 * (values[q, e] - values[p, e])
     scale = 1.0 / (abs(off) + abs(half) + 1e-300)
     y, tau = off * scale, half * scale
     t = y / (tau + np.copysign(np.sqrt(tau * tau + y * y) + 1e-300, tau))
     cos = 1.0 / np.sqrt(1.0 + t * t)
     values[p, e], values[q, e] = values[p, e] - t * off, values[q, e] + t * off
-    for k in range(rank):
+    for k in range(len(axes)):
         a, b = vectors[p, k, e], vectors[q, k, e]
         vectors[p, k, e], vectors[q, k, e] = cos * (a - t * b), cos * (b + t * a)
         if k != p and k != q:
@@ -60,20 +62,21 @@ def _rotate(e: int, rank: int, p: int, q: int, h: Array, values: Array, vectors:
 
 
 @by_rank
-def _jacobi(e: int, rank: int, h: Array, values: Array, vectors: Array) -> None:
+def _jacobi(e: int, axes: Any, h: Array, values: Array, vectors: Array) -> None:
     """`h` is destroyed if the rank is over 2."""
+    rank = len(axes)
     for a in range(rank):
         values[a, e] = h[entry(a, a), e]
         for b in range(rank):
             vectors[a, b, e] = a == b
     if rank == 2:
-        _rotate(e, 2, 0, 1, h, values, vectors)
+        _rotate(e, axes, 0, 1, h, values, vectors)
     for _ in range(30 if rank > 2 else 0):
         done = True
         for q in range(rank):
             for p in range(q):
                 if abs(h[entry(p, q), e]) > 1e-15 * (abs(values[p, e]) + abs(values[q, e])):
-                    _rotate(e, rank, p, q, h, values, vectors)
+                    _rotate(e, axes, p, q, h, values, vectors)
                     h[entry(p, q), e], done = 0.0, False
         if done:
             break
@@ -88,6 +91,8 @@ def full_matrices(h: Array, rank: int) -> Array:
 
 def spectrum(h: Array, rank: int) -> tuple[Array, Array]:
     """Eigenvalues `values[a, e]` and unit eigenvectors `vectors[a, :, e]` of every element Hessian."""
+    if rank == 1:
+        return h, np.ones((1, *h.shape))
     if rank > 6:
         values, vectors = np.linalg.eigh(full_matrices(h, rank))
         return np.ascontiguousarray(values.T), np.ascontiguousarray(vectors.transpose(2, 1, 0))
@@ -98,8 +103,9 @@ def spectrum(h: Array, rank: int) -> tuple[Array, Array]:
 # %% ../../nbs/model/20_spectra.ipynb #aa41bcb7
 @by_rank
 def _stiffen(
-    e: int, rank: int, h: Array, values: Array, vectors: Array, theta: float, sigma: Array, out: Array
+    e: int, axes: Any, h: Array, values: Array, vectors: Array, theta: float, sigma: Array, out: Array
 ) -> None:
+    rank = len(axes)
     for i in range(rank):
         for j in range(i + 1):
             total = h[entry(i, j), e]

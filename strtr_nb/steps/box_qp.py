@@ -142,7 +142,7 @@ def solve_box_qp(
         b, size = q.hold(s, r)
         if size <= (target if turn else 0.0):
             break
-        held, previous = np.count_nonzero(q.shift), held
+        held, previous = int(np.count_nonzero(q.shift)), held
         changes += (changing := cut or held != previous)
         if changing and changes == 3 and (soft := _soften(q, s, r)) is not None:
             if (found := q.at(soft))[0] < value:

@@ -78,12 +78,12 @@ class FaceSolver:
 
     def __init__(self, pulse: Callable[[], Any] = lambda: None) -> None:
         self.pulse, self.iterations, self.wide_diagonal = pulse, 0, False
-        self._indices: Array | None = None
+        self._indices = self._indptr = np.zeros(0, np.int32)
 
     def matrix(self, hessian: Hessian, shift: Array) -> FaceMatrix:
         """The sparse part of the system."""
-        stored, known = hessian.matrix, self._indices
-        if known is None or not _same(known, stored.indices) or not _same(self._indptr, stored.indptr):
+        stored = hessian.matrix
+        if not (_same(self._indices, stored.indices) and _same(self._indptr, stored.indptr)):
             self._indices, self._indptr = stored.indices, stored.indptr
             self.ladder = _Ladder(layout_of(stored.indptr, stored.indices))
         return FaceMatrix(self.ladder.layout, stored.data, shift)

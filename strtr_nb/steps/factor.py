@@ -28,11 +28,13 @@ class Envelope:
 
     def __init__(self, layout: Layout, reorder: bool = False) -> None:
         n = layout[1].size
-        self.natural, self.place, widths = not reorder, np.arange(n, dtype=np.uint32), np.empty(n)
+        self.place, widths = np.arange(n, dtype=np.uint32), np.empty(n)
+        self.order: Array | None = None  # the inverse of `place`, unless that changes nothing
         if reorder:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-            self.place[reverse_cuthill_mckee(_as_scipy(layout, np.ones(layout[2].size)), True)] = np.arange(n)
+            self.order = reverse_cuthill_mckee(_as_scipy(layout, np.ones(layout[2].size)), True)
+            self.place[self.order] = np.arange(n)
         _widths(layout, self.place, widths)
         self.widths, self.size, self.work = widths, int(widths.sum()), float(np.square(widths).sum()) / 2
         self.ends = np.concatenate([[0], np.cumsum(widths, dtype=np.int64)])
@@ -108,12 +110,12 @@ class EnvelopeFactor:
             witness = np.eye(1, matrix.n, bad)[0]
             _substitute(*self.arrays, witness[: bad + 1], False)
             raise Indefinite(witness[self.place])
-        self.order = None if envelope.natural else np.argsort(self.place)
+        self.order = envelope.order
 
     def __call__(self, b: Array) -> Array:
-        z = b.copy() if self.order is None else b[self.order]
+        z = b.copy() if self.order is None else b.take(self.order)
         _substitute(*self.arrays, z, True)
-        return z if self.order is None else z[self.place]
+        return z if self.order is None else z.take(self.place)
 
 # %% ../../nbs/steps/11_factor.ipynb #87508c29
 def sparse_work(envelope: Envelope) -> float:

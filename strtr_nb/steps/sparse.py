@@ -29,7 +29,7 @@ def _find_diagonal(start: Array, columns: Array, middle: Array) -> None:
 
 def layout_of(indptr: Array, indices: Array) -> Layout:
     """The layout of a CSR pattern with sorted indices and a full diagonal."""
-    start, columns = (np.require(a, np.int32, "CW").view(np.uint32) for a in (indptr, indices))
+    start, columns = (np.require(a, np.int32, ["C", "W"]).view(np.uint32) for a in (indptr, indices))
     middle = np.empty(start.size - 1, np.uint32)
     _find_diagonal(start, columns, middle)
     return start, middle, columns
@@ -41,9 +41,10 @@ def _multiply(first: int, last: int, layout: Layout, data: Array, shift: Array, 
     for i in range(np.uint32(first), np.uint32(last)):
         total = 0.0
         if shift[i] < np.inf:
-            total = shift[i] * v[i]
-            for k in range(start[i], start[i + ONE]):
+            total, k, end = shift[i] * v[i], np.uint64(start[i]), np.uint64(start[i + ONE])
+            while k < end:
                 total += data[k] * v[columns[k]]
+                k += ONE
         out[i] = total
 
 

@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['BoxStepper']
 
-# %% ../../nbs/structured/05_box_step.ipynb #a7ddce9a
+# %% ../../nbs/structured/05_box_step.ipynb #f3839855
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,46 +50,52 @@ def _downhill_curves(hessian: Hessian, free: Array, solver: FaceSolver) -> list[
     size = np.abs(hessian.diagonal())
     size[size == 0] = size.max() or 1.0
     b = np.sqrt(size) * np.random.default_rng(0).standard_normal(size.size) * free
+    tolerance, limit = (1e-6, 200) if size.size < 5000 else (0.1 / size.size**0.5, 20 if solver.iterations else 200)
     try:
-        solver.solve(
-            hessian, np.where(free, 1e-9 * size, np.inf), b, 1e-6 if size.size < 5000 else 0.1 / size.size**0.5, 200
-        )
+        solver.solve(hessian, np.where(free, 1e-9 * size, np.inf), b, tolerance, limit)
     except Indefinite as found:
         mixed = negative_curvature(hessian.__matmul__, free.size, free, size, steps=30)
         return [found.direction] if mixed is None else [found.direction, mixed]
     return []
 
-# %% ../../nbs/structured/05_box_step.ipynb #f1cbd165
+# %% ../../nbs/structured/05_box_step.ipynb #b5cda6e2
+def _check_clock(monitor: Monitor) -> None:
+    if monitor.exhausted() == Status.MAXTIME:
+        raise Stop(Status.MAXTIME)
+
+
 class _Newton:
     """Minimizes the model in a box, convexifying it as little as possible."""
 
     def __init__(self, model: Model, options: StructuredOptions, monitor: Monitor) -> None:
-        self.model, self.cauchy, self.monitor = model, options.cauchy, monitor
-        self.solver, self.theta, self.path_length = FaceSolver(self._check_clock), 0.0, 0.0
-
-    def _check_clock(self) -> None:
-        if self.monitor.exhausted() == Status.MAXTIME:
-            raise Stop(Status.MAXTIME)
+        self.model, self.cauchy = model, options.cauchy
+        self.solver, self.theta, self.path_length = FaceSolver(functools.partial(_check_clock, monitor)), 0.0, 0.0
+        self.small = model.n < 1000  # so that a failed attempt costs nothing
 
     def _from_cauchy_point(self, hessian: Hessian, region: Box, tolerance: float) -> Array:
-        g, reach = self.model.g, max(region.upper.max(), -region.lower.min())
-        matrix = hessian if hessian.extra or self.cauchy != "armijo" else self.solver.matrix(hessian, np.zeros(g.size))
-        steepest = region.projected_gradient(np.zeros(g.size), g * 1e-30) if not self.path_length else None
-        theta = 2 * self.path_length or reach / (np.abs(steepest).max() * 1e30 + 1e-200)
-        s, self.path_length = cauchy_step(self.cauchy, np.zeros(g.size), g, matrix, region, None, theta, reach)
+        g, origin = self.model.g, np.zeros(self.model.n)
+        reach = max(region.upper.max(), -region.lower.min())
+        matrix = hessian if hessian.extra or self.cauchy != "armijo" else self.solver.matrix(hessian, origin)
+        if not self.path_length:
+            movable = np.where(g > 0, region.lower, region.upper) != 0
+            self.path_length = min(reach, 1.0) / max(np.abs(g[movable]).max(initial=0.0), 1e-200)
+        s, found = cauchy_step(self.cauchy, origin, g, matrix, region, None, self.path_length, reach)
+        self.path_length = (min(2 * found, 1e200) if found >= self.path_length else found) if s.any() else 0.0
         return solve_box_qp(g, hessian, region.lower, region.upper, tolerance, self.solver, s)
 
-    def minimize(self, region: Box, tolerance: float) -> tuple[Array, Array | None]:
-        """The step, and a witness if the model had to be convexified."""
-        theta, witness = 0.0, None
+    def minimize(self, region: Box, tolerance: float) -> tuple[Array, list[Array]]:
+        """The step, and the last direction of negative curvature that was met, if any."""
+        theta = 0.25 if self.theta >= 1 and not self.small else 0.0
+        witnesses: list[Array] = []
         while theta < 1e30:
             try:
                 s = self._from_cauchy_point(self.model.convexified(theta), region, tolerance)
                 self.theta = theta
-                return s, witness
+                return s, witnesses
             except Indefinite as found:
-                theta, witness = 4 * theta or max(min(self.theta, 1.0) / 4, self.model.least_theta), found.direction
-        return np.zeros(self.model.n), witness
+                witnesses = [found.direction]
+                theta = 4 * theta or max(min(self.theta, 1.0) / 4, self.model.least_theta)
+        return np.zeros(self.model.n), witnesses
 
 # %% ../../nbs/structured/05_box_step.ipynb #4e711875
 class BoxStepper:
@@ -110,11 +118,16 @@ class BoxStepper:
             relax(matrix.layout, matrix.data, g, (region.lower, region.upper), s)
         return s
 
-    def step(self, x: Array, radii: Any) -> Array:
-        """A step within the radii. A number in their place is a distant limit, which the step does not seek out."""
+    def step(self, x: Array, radii: Any, inner: Callable[[], Array] | None = None) -> Array:
+        """A step within the radii, or one radius. Only within the `inner` radii, if given, does it seek out a wall."""
         region = self._region(x, radii)
-        s, witness = self.newton.minimize(region, self.tolerance)
-        return s if witness is None or not np.ndim(radii) else self._improve(region, s, [s, witness])
+        s, witnesses = self.newton.minimize(region, self.tolerance)
+        if not self.newton.theta:
+            return s
+        if inner is None:
+            return self._improve(region, s, [s, *witnesses])
+        region = self._region(x, inner())
+        return self._improve(region._with(lower=np.minimum(region.lower, s), upper=np.maximum(region.upper, s)), s, [])
 
     def escape(self, x: Array, radii: Array) -> Array | None:
         """At a stationary point, a step that lowers the model through its curvature, if there is one."""

@@ -62,14 +62,22 @@ class _Progress:
         return fields
 
     def stationary(self) -> bool:
-        if not self.optimality <= self.tolerance.target:
+        if not self.optimality <= max(self.tolerance.target, 1e-6):
             return False
-        scaled = self.model.exact and not self.tolerance.explicit
-        return self.tolerance.met(self.residual, self.point.x, self.model.hessian.diagonal() if scaled else None)
+        if self.tolerance.explicit:
+            return self.tolerance.met(self.optimality)
+        return self.tolerance.met(
+            self._slopes(), self.point.x, self.model.hessian.diagonal() if self.model.exact else None
+        )
+
+    def _slopes(self) -> Array:
+        """The gradient along feasible directions. In a narrow box the projection would hide its size."""
+        uncut = isinstance(self.search.feasible, Box) and not self.tolerance.explicit
+        return np.where(self.residual != 0, self.model.g, 0.0) if uncut else self.residual
 
     def stationary_to_rounding(self) -> bool:
         noise = gradient_noise(self.point.x, self.model.hessian) + self.model.gradient_error
-        return self.tolerance.met_at_stall(self.residual, noise)
+        return self.tolerance.met_at_stall(self._slopes(), noise)
 
 # %% ../../nbs/structured/09_driver.ipynb #c68244f8
 def _descend(now: _Progress, start: Point) -> Status:

@@ -15,7 +15,7 @@ import numpy as np
 from ..core.jit import Array, kernel
 from ..core.monitor import Monitor
 from ..core.stopping import EPS, ratio, value_noise
-from ..model.element_model import Model, rayleigh_quotient
+from ..model.element_model import STEEP, Model, rayleigh_quotient
 from ..sets.base import Box, ConvexSet
 from ..sets.criticality import criticality
 from ..steps.sparse import dot
@@ -28,12 +28,21 @@ from .region import initial_radii
 
 # %% ../../nbs/structured/06_iteration.ipynb #f61f1527
 @kernel(reorder=True, borrow=True)
-def _magnitude(a: Array, b: Array) -> float:
-    """The sum of |a_i b_i|, or of |a_i| if b is empty."""
+def _magnitude(values: Array) -> tuple[float, float]:
+    """The sum, and the sum of absolute values."""
+    total = size = 0.0
+    for i in range(values.size):
+        total, size = total + values[i], size + abs(values[i])
+    return total, size
+
+
+@kernel(reorder=True, borrow=True)
+def _last_digits(g: Array, x: Array, s: Array) -> float:
+    """What rounding the variables that move is worth."""
     total = 0.0
-    for i in range(a.size):
-        total += abs(a[i] * b[i] if b.size else a[i])
-    return total
+    for j in range(x.size):
+        total += abs(g[j] * x[j]) if s[j] != 0 else 0.0
+    return EPS * total
 
 
 @dataclass
@@ -42,9 +51,10 @@ class Point:
 
     x: Array
     values: Array
+    residual: tuple[Array, Array] | None = None  # the last gradient here, and its projection
 
     def __post_init__(self) -> None:
-        self.total, self.size = float(self.values.sum()), _magnitude(self.values, self.values[:0])
+        self.total, self.size = _magnitude(self.values)
 
 
 class Trial:
@@ -56,7 +66,7 @@ class Trial:
         if not self.finite:
             self.df[~np.isfinite(self.df)] = -np.inf
         self.predicted = float(dm[meaningful(dm)].sum() if meaningful_only else dm.sum())
-        self.actual, self.noise = float(self.df.sum()), value_noise(start.size) + EPS * _magnitude(g, start.x)
+        self.actual, self.noise = float(self.df.sum()), value_noise(start.size) + _last_digits(g, start.x, s)
         self.ratio = ratio(self.actual, self.predicted, self.noise)
 
 # %% ../../nbs/structured/06_iteration.ipynb #3622a4be
@@ -88,16 +98,20 @@ class _Evaluations:
         return Point(x, self.model.values(x))
 
     def build(self, point: Point) -> bool:
-        """Move the model to `point`, and say whether its gradient is finite."""
+        """Move the model to `point`, and say whether its gradient is finite where the point can move."""
         self.model.build(point.x, self.least_radius)
         if not self.model.counts_itself:
             self.monitor.njev += 1
             self.monitor.nhev += self.model.exact
-        return bool(np.isfinite(self.model.g).all())
+        return (
+            _magnitude(self.model.g)[1] < STEEP or not (self.residual(point) != 0)[~(abs(self.model.g) < STEEP)].any()
+        )
 
     def residual(self, point: Point) -> Array:
         """The projected gradient at the point where the model is."""
-        return self.feasible.projected_gradient(point.x, self.model.g)
+        if point.residual is None or point.residual[0] is not self.model.g:
+            point.residual = self.model.g, self.feasible.projected_gradient(point.x, self.model.g)
+        return point.residual[1]
 
     def land(self, x: Array, s: Array) -> Array:
         if not isinstance(self.feasible, Box):
@@ -112,8 +126,9 @@ class Search(_Evaluations):
     def __init__(self, model: Model, feasible: ConvexSet, options: StructuredOptions, monitor: Monitor, x: Array):
         super().__init__(model, feasible, options, monitor)
         self.stepper = _new_stepper(model, feasible, options, monitor)
-        self.beta, self.highest = 1.0, -math.inf
+        self.beta, self.failed = 1.0, False
         self.last: Trial | None = None
+        self.highest = monitor.rows[0]["fun"] - model.constant if monitor.rows else -math.inf  # a solve may be resumed
         self.reset(x)
 
     def reset(self, x: Array) -> None:
@@ -136,7 +151,7 @@ class Search(_Evaluations):
             dm = self.model.decreases(s := x - point.x)
             total, length = float(dm.sum()), math.sqrt(dot(s, s))
             self.beta = max(self.beta, 1 + rayleigh_quotient(total, dot(self.model.g, s), length))
-            slack = EPS * _magnitude(self.model.g, point.x)
+            slack = _last_digits(self.model.g, point.x, s)
             if (
                 safe
                 or length
@@ -151,15 +166,19 @@ class Search(_Evaluations):
 
     def drowned(self, trial: Trial) -> bool:
         """Whether the step is so small that cancellation inside an element could hide its effect."""
-        self.highest = max(self.highest, trial.start.total)
-        scale = max(trial.start.size, min(self.highest - trial.start.total, 1e4 * max(trial.start.size, 1.0)))
-        return max(abs(trial.predicted), abs(trial.actual)) <= 1e-11 * scale
+        self.highest, stake = max(self.highest, trial.start.total), 1e11 * max(abs(trial.predicted), abs(trial.actual))
+        if stake <= trial.start.size or not stake <= self.highest - trial.start.total:
+            return stake <= trial.start.size
+        return stake <= np.abs(self.model.hessian.diagonal()) @ np.maximum(trial.start.x**2, 1.0)
 
     def update_overall(self, trial: Trial, quality: float) -> None:
-        """The classical update, for the function as one element."""
+        """The classical update. It grows with caution just after a failure, and boldly after a perfect prediction."""
         verdict = GROW_FAST if quality >= MU[1] else KEEP if quality >= MU[0] else SHRINK
         length = self.stepper.lengths(trial.s).max() if self.options.norm == "l2" else np.abs(trial.s).max()
-        self.overall = float(resized(np.array(self.overall), verdict, length))
+        cautious, self.failed = self.failed and verdict == GROW_FAST, verdict == SHRINK
+        self.overall = float(resized(np.array(self.overall), verdict, length / 2 if cautious else length))
+        if abs(trial.ratio - 1) < 1e-3 and trial.predicted > 1e4 * trial.noise:
+            self.overall = min(max(self.overall, 0.1 * length / (abs(trial.ratio - 1) + 1e-6) ** 0.5), 1e150)
 
 # %% ../../nbs/structured/06_iteration.ipynb #8250f3de
 class PaperSearch(Search):
@@ -175,7 +194,7 @@ class PaperSearch(Search):
 
     def _accepts(self, trial: Trial) -> bool:
         success = trial.ratio >= (ETA1 if self.rule == "cgt" else MU[0])
-        if not (success or self.drowned(trial)):
+        if not (self.drowned(trial) or success):
             return False
         before = np.abs(self.residual(trial.start)).max() if not success else math.inf
         if self.build(trial.end) and (success or np.abs(self.residual(trial.end)).max() <= before / 2):

@@ -27,17 +27,18 @@ def _resize(radii: Array, lengths: Array, errors: Array, allowed: Array, growth:
     for e in range(radii.size):
         if errors[e] > allowed[e]:
             if lengths[e] > 0:
-                radii[e] = min(radii[e], lengths[e] * max(0.25, np.cbrt(allowed[e] / errors[e])))
-        elif errors[e] * (growth * radii[e]) ** 3 <= allowed[e] * lengths[e] ** 3:
-            radii[e] = min(growth * radii[e], 1e50)
-        else:
-            radii[e] = max(radii[e], lengths[e] * np.cbrt(allowed[e] / errors[e]))
+                factor = 0.25 if errors[e] > 64 * allowed[e] else (allowed[e] / errors[e]) ** (1 / 3)
+                radii[e] = min(radii[e], factor * lengths[e])
+        elif growth * lengths[e] > radii[e]:
+            factor = growth if errors[e] * growth**3 <= allowed[e] else (allowed[e] / errors[e]) ** (1 / 3)
+            radii[e] = max(radii[e], factor * lengths[e])
 
 # %% ../../nbs/structured/08_measured.ipynb #cd2cfb44
 @by_rank
 def _excuse(
-    e: int, rank: int, old: Any, g: Array, values: Array, vectors: Array, allowed: Array, errors: Array
+    e: int, axes: Any, old: Any, g: Array, values: Array, vectors: Array, allowed: Array, errors: Array
 ) -> None:
+    rank = len(axes)
     if errors[e] > allowed[e]:
         u, old_g, old_h = old
         gain = square = reach = 0.0
@@ -72,7 +73,7 @@ def _read(model: Any, trial: Trial, curved: list[int]) -> dict[int, _Reading]:
     weight = 0.25 * min(1.0, dm / (sum(energies.sum() for *_, energies in found.values()) + 1e-300))
     readings = {}
     for j, (forces, lengths, energies) in found.items():
-        part, step = model.parts[j], (np.ascontiguousarray(model.us[j]), model.gs[j], model.hs[j])
+        part, step = model.parts[j], (model.us[j], model.gs[j], model.hs[j])
         allowed = (
             weight * energies + (0.25 * dm + 0.4 * trial.noise) / count + 4 * EPS * np.abs(trial.start.values[part])
         )
@@ -81,7 +82,7 @@ def _read(model: Any, trial: Trial, curved: list[int]) -> dict[int, _Reading]:
 
 # %% ../../nbs/structured/08_measured.ipynb #4eda7184
 class _SoftRegion(Search):
-    """The state of the rule: radii, forces, and the distant `limit`."""
+    """The state of the rule: the radii, and the forces that the last step left in balance."""
 
     rule, hybrid = "measured", False
     model: Any
@@ -90,38 +91,38 @@ class _SoftRegion(Search):
         super().reset(x)
         self.curved = [j for j, group in enumerate(self.model.groups) if not group.quadratic]
         self.forces = {j: np.zeros((self.model.groups[j].rank, self.model.groups[j].size)) for j in self.curved}
-        self.strict, self.limit = self.options.initial_radius is not None, 100 * self.overall
+        self.strict = False
+
+    def _radii(self, j: int) -> Array:
+        own = self.radii[self.model.parts[j]]
+        return np.maximum(own, self.overall) if self.hybrid else own
 
     def region(self) -> Array:
         """The radii that a strict step must respect."""
-        radii = np.full(self.model.p, self.limit)
-        for part in (self.model.parts[j] for j in self.curved):
-            radii[part] = np.clip(self.radii[part], min(self.overall, self.limit) if self.hybrid else 0.0, self.limit)
+        radii = np.full(self.model.p, self.overall)
+        for j in self.curved:
+            np.minimum(self._radii(j), self.overall, out=radii[self.model.parts[j]])
         return radii
 
     def _step(self, point: Point) -> Array:
-        model, sigmas, self.least_radius = self.model, {}, self.limit
+        model, sigmas, self.least_radius = self.model, {}, self.overall
         for j in self.curved:
-            radii = np.maximum(self.radii[model.parts[j]], self.overall) if self.hybrid else self.radii[model.parts[j]]
-            sigmas[j] = multipliers(*model.spectrum(j), model.gs[j], self.forces[j], radii)
-            self.least_radius = min(self.least_radius, float(radii.min()))
+            values, vectors = model.spectrum(j)
+            sigmas[j] = multipliers(values, vectors, model.gs[j], self.forces[j], self._radii(j))
+            self.least_radius = min(self.least_radius, float(self._radii(j).min()))
         model.stiffen(sigmas)
         if self.strict:
             return self.stepper.step(point.x, self.region())
-        return self.stepper.step(
-            point.x, self.limit if isinstance(self.stepper, BoxStepper) else np.full(model.p, self.limit)
-        )
+        inner = (self.region,) if isinstance(self.stepper, BoxStepper) else ()
+        return self.stepper.step(point.x, self.overall, *inner)
 
     def _learn(self, trial: Trial, readings: dict[int, _Reading], quality: float) -> None:
-        success, length = quality >= ETA1, float(np.abs(trial.s).max())
+        self.strict = quality < ETA1
         for j, seen in readings.items():
-            _resize(self.radii[self.model.parts[j]], seen.lengths, seen.errors, seen.allowed, 3.0 if success else 1.0)
+            _resize(
+                self.radii[self.model.parts[j]], seen.lengths, seen.errors, seen.allowed, 0.0 if self.strict else 3.0
+            )
             self.forces[j] = seen.forces
-        if success:
-            self.limit = max(self.limit, 10 * length)
-        elif self.strict:
-            self.limit = length / 2
-        self.strict = not success
         self.update_overall(trial, quality)
 
 # %% ../../nbs/structured/08_measured.ipynb #11af7702
@@ -137,7 +138,7 @@ class MeasuredSearch(_SoftRegion):
         drowned = self.drowned(trial) and trial.ratio < ETA1
         if not (trial.finite and (trial.ratio >= ETA1 or excusing or drowned)):
             return trial.ratio
-        before, state = np.abs(self.residual(trial.start)).max() if drowned else 0.0, dict(vars(model))
+        before, state = np.abs(self.residual(trial.start)).max() if drowned else 0.0, model.snapshot()
         quality, excused = -math.inf, 0.0
         if self.build(trial.end):
             for j, seen in readings.items() if excusing else ():
@@ -155,24 +156,27 @@ class MeasuredSearch(_SoftRegion):
             self._return(trial.start, state)
         return quality
 
-    def _return(self, point: Point, state: dict[str, Any]) -> None:
+    def _return(self, point: Point, state: Any) -> None:
         if self.model.exact:
-            vars(self.model).update(state)
+            self.model.restore(state)
         else:
             self.build(point)
 
     def _try(self, point: Point, escape: Array | None = None) -> tuple[Trial, bool]:
-        self.strict = self.strict or escape is not None
         trial = self.attempt(point, self._step(point) if escape is None else escape, escape is not None)
         if trial is None:
             raise Stalled
         readings = _read(self.model, trial, self.curved)
-        self._learn(trial, readings, quality := self._quality(trial, readings))
         self.model.stiffen({})
+        self._learn(trial, readings, quality := self._quality(trial, readings))
         return trial, quality >= ETA1
 
     def advance(self, point: Point, escape: Array | None = None) -> Point | None:
-        state, radii, self.distrust = dict(vars(self.model)), self.radii.copy(), max(0, self.distrust - 1)
+        state, radii, self.distrust = (
+            self.model.snapshot(),
+            (self.radii.copy(), self.overall),
+            max(0, self.distrust - 1),
+        )
         first, passed = self._try(point, escape)
         if not passed or first.ratio >= ETA1:
             return first.end if passed else None
@@ -184,9 +188,8 @@ class MeasuredSearch(_SoftRegion):
                 if ratio(float((point.values - here.values).sum()), first.predicted, first.noise) >= ETA1:
                     return here
         self._return(point, state)
-        self.model.stiffen({})
         self.model.decreases(first.s)
-        self.radii, self.strict, self.relapses = radii, False, self.relapses + 1
+        (self.radii, self.overall), self.relapses = radii, self.relapses + 1
         self._learn(first, _read(self.model, first, self.curved), first.ratio)
         self.distrust = 2 ** min(self.relapses + 1, 30)
         return None

@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['after_step', 'multipliers']
 
-# %% ../../nbs/structured/07_multipliers.ipynb #2991a26d
+# %% ../../nbs/structured/07_multipliers.ipynb #1e4b18e0
+from typing import Any
+
 import numpy as np
 
 from ..core.jit import Array
@@ -13,7 +15,8 @@ from ..model.spectra import by_rank, entry
 
 # %% ../../nbs/structured/07_multipliers.ipynb #ec0dc84f
 @by_rank
-def _forces(e: int, rank: int, u: Array, g: Array, h: Array, forces: Array, lengths: Array, energies: Array) -> None:
+def _forces(e: int, axes: Any, u: Array, g: Array, h: Array, forces: Array, lengths: Array, energies: Array) -> None:
+    rank = len(axes)
     square, energy = 0.0, 0.0
     for a in range(rank):
         change = 0.0
@@ -33,8 +36,9 @@ def after_step(u: Array, g: Array, h: Array) -> tuple[Array, Array, Array]:
 # %% ../../nbs/structured/07_multipliers.ipynb #f60a948d
 @by_rank
 def _multipliers(
-    e: int, rank: int, values: Array, vectors: Array, g: Array, w: Array, radii: Array, out: Array
+    e: int, axes: Any, values: Array, vectors: Array, g: Array, w: Array, radii: Array, out: Array
 ) -> None:
+    rank = len(axes)
     for a in range(rank):
         force = 0.0
         for b in range(rank):

@@ -18,6 +18,7 @@ def initial_radii(model: Model, x: Array, options: Options) -> Array:
     if options.initial_radius is not None:
         return np.full(model.p, float(options.initial_radius))
     fresh = np.maximum(model.lengths(x), 1.0) if np.abs(x).max() > 1 else np.ones(model.p)
+    fresh *= 1000 if model.quadratic else 1
     earlier = options.warm_start.get("radii") if options.warm_start is not None else None
     if earlier is not None and np.shape(earlier) == fresh.shape and np.all(np.isfinite(earlier)):
         return np.maximum(earlier, 1e-6 * fresh)

@@ -104,7 +104,7 @@ SOLVERS: dict[str, Callable[..., Any]] = {
     "SLSQP": lambda hess=None, **given: optimize.minimize(
         **given, method="SLSQP", options={"maxiter": 3000, "ftol": 1e-12}
     ),
-    "trust-constr": lambda **given: optimize.minimize(**given, method="trust-constr", options={"maxiter": 3000}),
+    "trust-constr": lambda **given: optimize.minimize(**given, method="trust-constr"),
 }
 
 
@@ -143,7 +143,7 @@ def _command_line(argv: list[str] | None) -> argparse.Namespace:
     which.add_argument("--problems", nargs="+", default=NAMES, metavar="NAME")
     which.add_argument("--held-out", action="store_true", help="run the problems that are not on our list")
     parser.add_argument("--derivatives", type=int, choices=(0, 1, 2), default=2, help="the highest order supplied")
-    parser.add_argument("--seconds", type=float, default=60.0, help="processor time for each run")
+    parser.add_argument("--seconds", type=float, default=20.0, help="processor time for each run")
     return parser.parse_args(argv)
 
 # %% ../../nbs/bench/03_cutest.ipynb #51d5c887

@@ -73,8 +73,9 @@ def best_trial(
     """The point to which s leads, or a correction of it if `judge` gives that a higher ratio."""
     model, length = state.model, math.sqrt(s.dot(s))
     trial = state.functions.at(model.place(s))
-    r = judge(trial) if (finite := trial.finite) else -math.inf
-    for _ in range(2 if finite else 0):
+    state.outside = not trial.finite
+    r = -math.inf if state.outside else judge(trial)
+    for _ in range(0 if state.outside else 2):
         if r >= GOOD or state.monitor.exhausted() is not None:
             break
         w = correct(s, (trial.c - linear) * model.weights, 2 * length)
@@ -96,7 +97,7 @@ def _stretch(s: Array, sizes: Array, previous: Array) -> float:
         overlap += s[j] * sizes[j] * previous[j]
     before = dot(previous, previous)
     q = math.sqrt(now / before)
-    return min(3.0, 1 / (1 - q)) if 0.3 < q < 1 and overlap > 0.8 * q * before else 1.0
+    return min(2.8, 1 / (1 - q)) if 0.3 < q < 1 and overlap > 0.8 * q * before else 1.0
 
 # %% ../../nbs/nlptr/14_acceptance.ipynb #c09bde50
 def attempt(state: State, step: Proposal, previous: Array | None = None) -> tuple[float, Point]:

@@ -69,7 +69,7 @@ def corner(A: Array, rows: int, columns: int) -> Array:
 
 # %% ../../nbs/nlptr/00_dense.ipynb #aed61fb4
 def routine(library: str, name: str, arguments: int) -> Any:
-    """A routine of SciPy's "lapack" or "blas" that kernels can call, with the `.ctypes` of an array for each argument."""
+    """A routine of SciPy's "lapack" or "blas" that kernels can call, with a pointer for each argument."""
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     if numba.config.DISABLE_JIT:
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)

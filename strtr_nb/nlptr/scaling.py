@@ -83,6 +83,14 @@ def _follow(
         revised[i] = weights[i] if 0.1 < slope * weights[i] < 10 else 1 / slope if slope > 1e-100 else 1.0
     return sizes, revised
 
+# %% ../../nbs/nlptr/11_scaling.ipynb #797dea87
+def _wary_sizes(sizes: Array, H: Array) -> Array:
+    curvatures = np.abs(H.diagonal()) * sizes * sizes
+    if not curvatures.any():
+        return sizes
+    mildest = max(curvatures[curvatures > 0].min(), 1e-16 * curvatures.max())
+    return sizes * np.sqrt(mildest / np.maximum(curvatures, mildest))
+
 # %% ../../nbs/nlptr/11_scaling.ipynb #e53ad83c
 class Scaling:
     """The `sizes` of the variables and the `weights` of the constraints, which `follow` the iterates."""
@@ -91,6 +99,7 @@ class Scaling:
         self._floors = _first_floors(start.x, start.g, start.J, H, 1.0 if warm else math.inf)
         self.extents, self.magnitudes = np.zeros(start.x.size), np.minimum(np.abs(excess), 1.0)
         self.weights, self._high = np.zeros(excess.size), False
+        self.wary = 0  # the number of steps for which to keep away from the edge of the domain
         self.follow(start, H)
         self._high = max(self._floors.tolist()) > 1
 
@@ -99,3 +108,5 @@ class Scaling:
             self._floors = np.minimum(self._floors, np.maximum(10.0 ** _unusual_sizes(point.g, point.J, H), 1.0))
             self._high = max(self._floors.tolist()) > 1
         self.sizes, self.weights = _follow(point.x, point.J, self._floors, self.extents, self.weights, self.magnitudes)
+        if self.wary:
+            self.sizes, self.wary = _wary_sizes(self.sizes, H), self.wary - 1

@@ -16,11 +16,18 @@ from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from .acceptance import Proposal, attempt, propose
 from .merit import ACCEPTABLE, next_radius
-from .restoration import Restoration, restart
+from .restoration import Restoration
 from .state import State
 
-# %% ../../nbs/nlptr/16_search.ipynb #8beb2f40
+# %% ../../nbs/nlptr/16_search.ipynb #d1a25a89
+def _degenerate(state: State, factor: float) -> bool:
+    """Whether the scaled multipliers are `factor` times the gradient that they cancel."""
+    return state.price > factor * math.sqrt(state.model.g.dot(state.model.g))
+
+
 def _nothing_to_gain(state: State, step: Proposal) -> bool:
+    if step.length < 1e-3 and _degenerate(state, 1e8):
+        return True
     gain = step.s @ state.model.H @ step.s / -2 if state.tolerance.explicit else abs(step.gain)
     share = 1e-2 if step.length <= 1e-6 else 1e-4 if state.tolerance.explicit else 1e-7  # of the aim, 1e-6 by default
     return step.length <= 1e-9 or gain <= share * state.tolerance.aim * state.scale() + step.penalty * state.blur
@@ -29,7 +36,7 @@ def _nothing_to_gain(state: State, step: Proposal) -> bool:
 class _Watchdog:
     def __init__(self, state: State) -> None:
         self.state, self.failures, self.idle, self._record = state, 0, 0, (state.optimality, state.theta)
-        self._thetas: deque[float] = deque(maxlen=20)
+        self._violations: deque[float] = deque(maxlen=20)
         self.previous: Array | None = None  # the last step, in x
 
     def accepted(self, step: Proposal) -> None:
@@ -40,14 +47,14 @@ class _Watchdog:
             self.idle, self._record = 0, (state.optimality, state.theta)
         elif state.optimality < 0.9 * optimality or state.blur < state.theta < 0.9 * theta:
             self.idle, self._record = 0, (min(state.optimality, optimality), min(state.theta, theta))
-        self._thetas.append(state.theta)
+        self._violations.append(state.violation)
 
     def stalled(self, step: Proposal) -> bool:
         return self.state.radius < 1e-14 or self.idle >= 8 or (step.length < 1e-15 and self.failures > 1)
 
     def blocked(self, step: Proposal) -> bool:
-        theta = self.state.theta
-        if len(self._thetas) == self._thetas.maxlen and theta > max(1e-6, 0.8 * self._thetas[0]):
+        theta, past = self.state.theta, self._violations
+        if len(past) == past.maxlen and theta > 1e-9 and self.state.violation > 0.8 * past[0]:
             return True
         return theta > 1e-9 and step.progress < 1e-6 * theta and step.length < 0.7 * self.state.radius
 
@@ -65,13 +72,14 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
     else:
         watchdog.failures += 1
         state.radius = min(step.length, state.radius) / (2 if watchdog.failures < 2 else 4)
+        if state.outside and watchdog.failures > 1 and state.theta > step.length:
+            state.beware()
 
 # %% ../../nbs/nlptr/16_search.ipynb #6e0e7e59
 class _Search:
     def __init__(self, state: State) -> None:
         self.state, self.restore, self.watchdog = state, Restoration(state), _Watchdog(state)
         self.far, self.detail = 1e6 * state.model.sizes.max(), ""
-        self.stalls: list[dict] = []
 
     def run(self) -> Status:
         state, status = self.state, None
@@ -98,6 +106,9 @@ class _Search:
                     "" if step.gain > 1e-10 * state.tolerance.scale else "x grows without limit while f levels off"
                 )
                 return Status.STALLED if self.detail else Status.UNBOUNDED
+        if state.violation < 1e-7 and not state.relaxed and _degenerate(state, 1e9):
+            state.relax()
+            return None
         stalled = self.watchdog.stalled(step)
         if (stalled or self.watchdog.blocked(step)) and not state.feasible(lenient=True):
             self.watchdog = _Watchdog(state)
@@ -114,22 +125,18 @@ class _Search:
             return None
         if state.first_order(lenient=True):
             return Status.SUCCESS
-        self.stalls.append(state.fields())
-        if state.price > 1e4 * np.linalg.norm(state.model.g):
-            self.detail = "the gradients of the active constraints are nearly dependent, so there may be no multipliers"
-            if len(self.stalls) <= 2 and restart(state, state.point.x, 0.1, len(self.stalls)):
-                return None
-        return Status.STALLED
+        if state.relaxed or not (_degenerate(state, 1e4) or (np.abs(state.model.A).max(axis=1) < 1e-8).any()):
+            return Status.STALLED
+        state.relax()
+        return None
 
 # %% ../../nbs/nlptr/16_search.ipynb #defb36af
 def search(state: State) -> Result:
     """Run the default variant from a state."""
     run = _Search(state)
     status, fields = run.run(), state.fields()
-    if status in (Status.STALLED, Status.INFEASIBLE) and run.stalls:
-        status, fields = Status.STALLED, min(run.stalls, key=lambda each: each["fun"])
-    elif status == Status.INFEASIBLE or (status != Status.SUCCESS and run.restore.knows_better()):
+    if status != Status.SUCCESS and run.restore.knows_better():
         fields = run.restore.least
-    return state.monitor.result(
-        status, detail=run.detail if status == Status.STALLED else "", radii=np.array([state.radius]), **fields
-    )
+    if state.relaxed and not run.detail:
+        run.detail = "the active constraints are degenerate there, so their limits were widened by their tolerance"
+    return state.monitor.result(status, detail=run.detail, radii=np.array([state.radius]), **fields)

@@ -84,6 +84,8 @@ class _Position:
         if options.initial_radius is not None:
             self.radius = options.initial_radius / self.scaling.sizes.max()
         self.stop: Status | None = None
+        self._given, self.relaxed = limits, False
+        self.outside = False  # whether the last trial point was outside the domain of a function
         self.settle(start, side)
 
     def settle(self, point: Point, side: Array, previous: Point | None = None) -> None:
@@ -107,6 +109,21 @@ class _Position:
         self.settle(point, side, self.point)
         self.stop = self.monitor.accept(**self.fields())
 
+    def beware(self) -> None:
+        """Reshape the region, after a step from an infeasible point has left the domain of a function."""
+        was_wary, self.scaling.wary = self.scaling.wary, 6
+        if not was_wary:
+            self.scaling.follow(self.point, self.H)
+            self.settle(self.point, self.model.side)
+
+    def relax(self) -> None:
+        """Widen the limits of the constraints by a margin of the order of their tolerance."""
+        given, n, ctol = self._given, self._given.n, self.options.ctol
+        margin = 1e-7 * np.minimum(1.0, self.scaling.magnitudes) if ctol is None else ctol / 2
+        self.limits = Limits(given.lower[:n], given.upper[:n], given.c_lower - margin, given.c_upper + margin)
+        self.relaxed, self.radius, self.penalty = True, 0.1, 0.0
+        self.settle(self.point, 0 * self.model.side)
+
     def sharpen(self) -> bool:
         """Rebuild the model with more accurate derivatives, if there are any."""
         if changed := self.functions.sharpen(self.point):
@@ -121,7 +138,7 @@ class _Position:
             "fun": point.f,
             "jac": point.g,
             "optimality": self.optimality,
-            "constr_violation": self.violation,
+            "constr_violation": _largest(self._given.excess(point.c)) if self.relaxed else self.violation,
             "multipliers": model.multipliers,
             "bound_multipliers": model.bound_multipliers,
             "radius": self.radius,
@@ -138,7 +155,7 @@ class State(_Position):
         super().__init__(functions, start, limits, options, monitor)
         curvature = _largest(self.H.ravel())
         self._first = (self.steepest if self.steepest > 1e-5 * curvature else curvature) or 1.0
-        self.tolerance = monitor.tolerance(self._first)
+        self.tolerance, self._first_noise = monitor.tolerance(self._first), self.noise
         monitor.start(**self.fields())
 
     def scale(self) -> float:
@@ -149,7 +166,7 @@ class State(_Position):
     def slack(self, lenient: bool) -> Array | float:
         """The violation that each constraint is allowed."""
         if self.options.ctol is not None:
-            return self.options.ctol
+            return self.options.ctol / (2 if self.relaxed else 1)
         allowed = 1e-8 * np.minimum(1.0, self.scaling.magnitudes)
         return 10 * (allowed + self.noise) if lenient else allowed + np.minimum(self.noise, 1e-6)
 
@@ -163,8 +180,14 @@ class State(_Position):
         if not lenient:
             excess = self.optimality - 1e-10 * self.steepest
             return excess <= tolerance.target and excess <= tolerance.aim * self.scale()
-        noise = gradient_noise(point.x, self.H) + 100 * EPS * np.abs(self.model.multipliers) @ np.abs(point.J)
-        noise = np.minimum(noise, 1e-6 * max(self._first, self.steepest)) + self.functions.objective.gradient_error
+        rounding = gradient_noise(point.x, self.H) * (100 if self.functions.differenced else 1)
+        noise = (
+            rounding + 100 * EPS * np.abs(self.model.multipliers) @ np.abs(point.J) + np.minimum(1e6 * rounding, 1e-6)
+        )
+        noise = (
+            np.minimum(noise, 1e-6 * max(self._first, self.steepest, min(1.0, _largest(self.H.ravel()))))
+            + self.functions.objective.gradient_error
+        )
         return bool((np.abs(self.residual) <= 1e-6 * tolerance.scale + noise + 1e-7 * self.steepest).all())
 
     def _complementary(self, lenient: bool) -> bool:
@@ -178,4 +201,12 @@ class State(_Position):
         """Whether the point is stationary and feasible, with multipliers on active limits only."""
         if not (self._stationary(lenient) and self.feasible(lenient)):
             return False
+        if self.price > 1e6 * self.steepest and (
+            np.abs(self.model.multipliers) @ np.abs(self.point.J)
+        ).max() > 1e11 * max(self.steepest, 1.0):
+            return False
+        if lenient and self.options.ctol is None:
+            credible = np.maximum(1e-6, 1e3 * self._first_noise + 100 * EPS * np.abs(self.point.c))
+            if (np.abs(self.limits.excess(self.point.c)) > credible).any():
+                return False
         return self.limits.equalities_only or self._complementary(lenient)

@@ -102,6 +102,7 @@ def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any)
             raise Stop(limit)
         (x, fun), g = found, source.objective.gradient(found[0])
         optimality = float(np.abs(source.call.feasible.projected_gradient(x, g)).max())
+        monitor.tolerance(1.0).observe((result.fun - fun) / np.abs(x - result.x).max())
         stop = monitor.accept(x, fun, optimality, jac=g)
         if stop := Status.UNBOUNDED if unbounded(x, fun, x0, result.fun) else stop:
             return monitor.result(stop, x, fun, g, optimality)
@@ -109,8 +110,8 @@ def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any)
     return result
 
 # %% ../../nbs/api/06_verification.ipynb #d666a3ff
-def _wrong_derivative(source: Source, x: Array, where: str) -> str:
-    """A description of a wrong entry in the user's first derivatives at x, or ""."""
+def _wrong_derivative(source: Source, x: Array, where: str, slack: float = 0.0) -> str:
+    """A description of an entry of the user's first derivatives at x that is wrong by over `slack` of itself, or ""."""
     given, elements = source.given, any(group.element.derivative for group in black_groups(source.given.problem))
     suspects: list[tuple[Any, ...]] = []
     if callable(source.call.jac) or given.jac is True or elements:
@@ -127,6 +128,8 @@ def _wrong_derivative(source: Source, x: Array, where: str) -> str:
             continue
         if found := find_wrong_entry(sample, x, f, jacobian, size, source.bounds, floor):
             row, j, stated, measured = found
+            if abs(stated - measured) < slack * abs(measured):
+                continue
             entry = f"({row}, {j}) of the Jacobian of {name}" if name else f"{j} of the gradient"
             return f"entry {entry} is {stated:.6g} at {where}, but finite differences give {measured:.6g}"
     return ""
@@ -193,12 +196,17 @@ class Solve:
         source = self.source = Source(self.call, x0, self.monitor, refusal)
         method, options = choose(source)
         self.labels.update(method=method, path=source.path, path_reason="; ".join(source.reasons))
+        self.monitor.audit = self._audit
         reserved = source.objective is not source.given  # one evaluation is kept back, for the comparison
         self.monitor.maxfev -= reserved
         try:
             return _solve_and_look_around(method, source, x0, options)
         finally:
             self.monitor.maxfev += reserved
+
+    def _audit(self, x: Array) -> None:
+        if detail := _wrong_derivative(self.source, x, f"step {self.monitor.nit}", slack=0.1):
+            raise Stop(Status.WRONG_GRADIENT, detail)
 
     def _distrust_traces(self, x0: Array, result: Result) -> Result:
         source = self.source

@@ -132,6 +132,7 @@ class Monitor(_Record):
         self._callback = None if callback is None else _read_callback(callback)
         self._bar: ProgressBar | None = None
         self._showing = options.progress or (options.disp or 0) > 1
+        self.audit: Callable[[Array], None] | None = None  # called every hundred steps; it may raise `Stop`
         self.aim: float | None = None
         self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
@@ -165,6 +166,8 @@ class Monitor(_Record):
             state.update(nit=self.nit, nfev=self.nfev, njev=self.njev, nhev=self.nhev)
             if self._callback(state):
                 return Status.CALLBACK
+        if self.audit is not None and self.nit % 100 == 0 and self.exhausted() is None:
+            self.audit(x)
         return self.exhausted()
 
     def _show(self, fun: float, error: float, ending: str = "") -> None:

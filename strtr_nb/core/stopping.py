@@ -46,8 +46,8 @@ class Tolerance:
 
     def observe(self, optimality: float) -> None:
         """Revise the scale if the start, being a saddle for instance, was no guide to the size of the gradient."""
-        if self.scale < 1e-6 * optimality < math.inf:
-            self.scale = min(1.0, 1e-6 * optimality)
+        if self.scale < 1e-4 * optimality < math.inf:
+            self.scale = min(1.0, 1e-4 * optimality)
 
     def met(self, residual: Array | float, x: Array | None = None, diagonal: Array | None = None) -> bool:
         """Test the projected gradient, or its norm. Given the vector, pass x and the Hessian's diagonal too."""

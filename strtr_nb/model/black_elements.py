@@ -56,7 +56,7 @@ class _Element:
             along = functools.partial(self._along, params, u, a)
             if order == 6:
                 probe = best_probe(along, t, np.float64(f), step, lo, hi, known=0.0)
-                found.append((probe.slope, min(probe.error, 10 * probe.rounding), probe.h))
+                found.append((probe.slope, probe.noise(t), probe.h))
             else:
                 h = EPS ** (1 / (order + 1)) * max(abs(t), 1.0)
                 found.append((fixed_slope(along, t, f, h, lo, hi, order), 2 * EPS * abs(f) / h, step))

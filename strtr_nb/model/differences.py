@@ -55,6 +55,11 @@ class _Probe(NamedTuple):
     curvature: Any = 0.0
     ample: bool = False  # whether no search could improve on it usefully
 
+    def noise(self, x: float) -> float:
+        """The part of the error that can be put down to rounding, which may be hidden in terms that cancel."""
+        hidden = 1e-10 * np.abs(self.curvature).max() * max(abs(x), 1.0) if self.kind == _RESOLVED else 0.0
+        return min(3 * self.error, max(10 * self.rounding, hidden))
+
 # %% ../../nbs/model/30_differences.ipynb #4b096e09
 def _probe(along: Callable[[float], Any], x: float, f: Any, h: float, low: float, high: float) -> _Probe:
     """A difference of order six. One side of x must have room for six steps, or both for three."""
@@ -179,6 +184,6 @@ class Differences:
         if not 0.5 * self._sizes[j] <= max(abs(x[j]), 1.0) <= 2 * self._sizes[j]:  # the last search is out of date
             self._known[j], self._sizes[j] = 0.0, max(abs(x[j]), 1.0)
         found = best_probe(self._along(x, j), x[j], f, self.steps[j], self.lower[j], self.upper[j], self._known[j])
-        self.steps[j], self.error[j] = found.h, min(found.error, 10 * found.rounding)
+        self.steps[j], self.error[j] = found.h, found.noise(x[j])
         self._known[j] = found.error if found.kind == _RESOLVED else 0.0
         return found.slope

@@ -29,7 +29,7 @@ class _Secants:
         slopes = np.abs(g).max(axis=0) / np.abs(u).max(axis=0, initial=1.0)
         self.identity = np.eye(len(u))[:, :, None]
         self.matrices = self.identity * np.nan_to_num(np.where(slopes > 0, slopes, slopes.mean()), posinf=0.0)
-        self.fresh = np.ones(u.shape[1], bool)
+        self.fresh, self.convex = np.ones(u.shape[1], bool), np.full(u.shape[1], kind == "bfgs")
 
     def update(self, u: Array, g: Array, error: Any = 0.0) -> None:
         s, y = u - self.u, g - self.g
@@ -38,7 +38,11 @@ class _Secants:
         with np.errstate(all="ignore"):
             curvature = np.abs((s * y).sum(0)) / (s * s).sum(0) * (0.5 if self.kind == "sr1" else 1.0)
             rescale = self.fresh & (curvature > 0)
-            updated = secant_update(np.where(rescale, curvature * self.identity, self.matrices), s, y, self.kind)
+            start = np.where(rescale, curvature * self.identity, self.matrices)
+            updated = secant_update(start, s, y, "sr1")
+            self.convex &= ~surprised | ((s * y).sum(0) > 0)
+            if self.convex.any():
+                updated = np.where(self.convex, secant_update(start, s, y, "bfgs"), updated)
         learns = surprised & np.isfinite(updated).all(axis=(0, 1))
         self.matrices, self.fresh = np.where(learns, updated, self.matrices), self.fresh & ~(learns & rescale)
         self.u, self.g, self.error = u, g, error

@@ -172,6 +172,9 @@ EXPRESSIONS = [
     [x[0] ** 2 - 1, 3.0, x[1], np.float64(2) * x[2] / x[3], sum(x) ** 2]
     np.array([[x[0], 1], [x[1], x[2]]]) @ x[:2]
     rosen(x)
+    special.logsumexp(x) + special.logsumexp(900 * x.reshape(8, 3), axis=1, keepdims=True) / 900
+    0.5 * x @ LAPLACIAN @ x + (2 * x[::-1]) @ (LAPLACIAN @ (x * 3))
+    np.maximum(np.asarray(x), 0.5) + np.exp([x[0], 1.0]).sum()
     x[:0]
     """.strip().split("\n    "),
 ]
@@ -249,6 +252,11 @@ def test_new_data_and_sizes_give_the_same_formulas():
         return [group.formula for group in problem.groups]
 
     assert formulas(10, 1.0, 0.7) == formulas(300, 0.25, 1.3)
+
+
+def test_a_sparse_quadratic_form_keeps_its_pattern():
+    H = trace(lambda x: 0.5 * x @ LAPLACIAN @ x, DATA).hessian(DATA)
+    assert H.nnz == 3 * N - 2 and np.allclose(H.toarray(), LAPLACIAN.toarray())
 
 
 def test_norm_at_zero():

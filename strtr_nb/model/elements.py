@@ -13,7 +13,7 @@ import numpy as np
 
 from .expressions import Formula, Graph, extract
 from .sums import SIGNS, Terms, split
-from .tape import Nodes, Run, Tape, TraceError, classes, pick, spread, sum_rows
+from .tape import Nodes, Run, Tape, TraceError, pick, spread, sum_rows
 from .traced_values import ARITY
 
 # %% ../../nbs/model/13_elements.ipynb #7887af55
@@ -79,7 +79,7 @@ class Reader:
             try:
                 result = self.read(terms.ids, 0)
             except _Mixed as mixed:
-                waiting += [terms.subset(at) for at in reversed(classes(mixed.args[0]))]
+                waiting += reversed(terms.sorted_by(mixed.args[0]))
                 continue
             if weighted:
                 result = self.draft.add("multiply", self.draft.constant(_single(terms.weights)), result)

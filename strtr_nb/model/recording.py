@@ -12,14 +12,14 @@ import linecache
 import os
 import traceback
 from collections.abc import Callable
-from types import FunctionType, MethodType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from .numpy_functions import variables
+from .numpy_functions import fold, variables
 from .tape import Tape, TraceError
-from .traced_values import FUNCTIONS, Traced, is_traced, lift
+from .traced_values import FUNCTIONS, Traced, is_traced, lift, tape_of
 
 # %% ../../nbs/model/11_recording.ipynb #28a27b50
 class _Lifting:
@@ -65,6 +65,39 @@ class _Numpy:
             return array
         return lift(self._tape, array)
 
+# %% ../../nbs/model/11_recording.ipynb #9f44d7d6
+def _promote(original: Any, *args: Any, **options: Any) -> Any:
+    return (
+        args[0] if len(args) == 1 and isinstance(args[0], Traced) and not args[0].truth else original(*args, **options)
+    )
+
+
+def _logsumexp(original: Any, a: Any, axis: Any = None, *args: Any, keepdims: bool = False, **options: Any) -> Any:
+    if not is_traced(a) or args or options:
+        return original(a, axis, *args, keepdims=keepdims, **options)
+    a = lift(tape_of(a), a)
+    plain = np.log(np.sum(np.exp(a), axis, keepdims=keepdims))
+    return fold("logaddexp", a, axis, keepdims) if a.size <= 12 * plain.size else plain
+
+
+class _Scipy:
+    """One of SciPy's modules, with those functions swapped."""
+
+    def __init__(self, module: Any) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return _swapped(getattr(self._module, name))
+
+
+def _swapped(value: Any) -> Any:
+    if isinstance(value, ModuleType):
+        return _Scipy(value) if value.__name__ in ("scipy", "scipy.special") else value
+    swap = (
+        {"xp_promote": _promote, "logsumexp": _logsumexp}.get(value.__name__) if type(value) is FunctionType else None
+    )
+    return functools.partial(swap, value) if swap and str(value.__module__).startswith("scipy.") else value
+
 # %% ../../nbs/model/11_recording.ipynb #7b7317b0
 def _is_library(module: Any) -> bool:
     return str(module).startswith(("numpy.", "scipy.", "strtr_nb.model."))
@@ -72,14 +105,16 @@ def _is_library(module: Any) -> bool:
 
 def _rebound(value: Any, numpy: _Numpy, done: dict[int, Any]) -> Any:
     """`value`, or a copy of it in which NumPy is `numpy`."""
-    if value is np:
-        return numpy
+    if value is np or (swapped := _swapped(value)) is not value:
+        return numpy if value is np else swapped
     if isinstance(value, MethodType):
         return MethodType(_rebound(value.__func__, numpy, done), value.__self__)
     if isinstance(value, functools.partial):
         return functools.partial(_rebound(value.func, numpy, done), *value.args, **value.keywords)
-    if not isinstance(value, FunctionType) or _is_library(value.__module__) or id(value) in done:
+    if not isinstance(value, FunctionType) or id(value) in done:
         return done.get(id(value), value)
+    if _is_library(value.__module__) and "xp_promote" not in value.__code__.co_names:
+        return value
     codes, done[id(value)] = [value.__code__], value
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, type(code))]
@@ -108,19 +143,17 @@ def _explain(error: Exception) -> TraceError:
     if not users:
         return TraceError(f"cannot trace the function: {cause}")
     code, line = users[-1][0].f_code, users[-1][1]
-    text = linecache.getline(code.co_filename, line).strip()
+    text = linecache.getline(code.co_filename, line).strip()[:200]
     place = f"line {line} of {os.path.basename(code.co_filename)}, in {code.co_name}"
     return TraceError(f"cannot trace {place}{f' (`{text}`)' if text else ''}: {cause}")
 
 # %% ../../nbs/model/11_recording.ipynb #69146cf9
-def _attempt(call: Callable[..., Any], function: Any, n: int, attempt: int) -> tuple[Tape, Any]:
-    tape = Tape(n)
-    tape.unpack_limit = 200_000 if attempt else 200
+def _attempt(tape: Tape, call: Callable[..., Any], function: Any) -> Any:
     try:
         with np.errstate(all="ignore"):
-            result = call(_rebound(function, _Numpy(tape, attempt == 2), {}) if attempt else function, variables(tape))
+            result = call(function, variables(tape))
         if tape.refusal is None:
-            return tape, lift(tape, result)
+            return lift(tape, result)
     except Exception as error:
         raise _explain(tape.refusal or error) from error
     raise _explain(tape.refusal)  # the function caught it
@@ -129,12 +162,14 @@ def _attempt(call: Callable[..., Any], function: Any, n: int, attempt: int) -> t
 def record(function: Any, n: int, call: Callable[[Any, Any], Any]) -> tuple[Tape, Any]:
     """A closed tape of `call(function, x)` for `n` variables, and its traced result."""
     for attempt in range(3):
+        tape = Tape(n)
+        tape.unpack_limit = 200_000 if attempt else 200
         try:
-            tape, result = _attempt(call, function, n, attempt)
-        except TraceError as error:
-            if attempt == 2 or not any(hint in str(error) for hint in ("plain array", "float array", "it raised")):
-                raise
-        else:
+            result = _attempt(tape, call, _rebound(function, _Numpy(tape, attempt == 2), {}) if attempt else function)
             break
+        except TraceError as error:
+            mendable = any(hint in str(error) for hint in ("plain array", "float array", "it raised"))
+            if attempt == 2 or not (mendable or (tape.unpacked and not attempt)):
+                raise
     tape.close()
     return tape, result

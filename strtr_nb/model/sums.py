@@ -25,8 +25,13 @@ class Terms:
     ids: Run
     weights: Run
 
-    def subset(self, at: Array) -> "Terms":
-        return Terms(at.size, pick(self.rows, at), pick(self.ids, at), pick(self.weights, at))
+    def subset(self, at: Run) -> "Terms":
+        return Terms(len(at), pick(self.rows, at), pick(self.ids, at), pick(self.weights, at))
+
+    def sorted_by(self, labels: Array) -> list["Terms"]:
+        """One subset for each label. A run of consecutive terms stays a range."""
+        runs = (range(at[0], at[-1] + 1) if at[-1] - at[0] < at.size else at for at in classes(labels))
+        return [self.subset(at) for at in runs]
 
     def then(self, ids: Run, factor: Run = 1.0) -> "Terms":
         return Terms(self.size, self.rows, ids, _product(self.weights, factor))
@@ -81,7 +86,7 @@ def _through_product(tape: Tape, terms: Terms, nodes: Nodes) -> list[Terms] | No
             values = factor.values()
             return [terms.then(nodes.operand(1 - j), np.divide(1.0, values) if nodes.op == "divide" else values)]
         if factor.op is None and not factor.kinds.all():  # the code of a constant is 0
-            return [terms.subset(at) for at in classes(factor.kinds == 0)]
+            return terms.sorted_by(factor.kinds == 0)
     return None
 
 # %% ../../nbs/model/12_sums.ipynb #102ee567
@@ -128,7 +133,7 @@ def _sorted_out(tape: Tape, ends: list[tuple[int, int, float]], old_rows: Run) -
 def _step(tape: Tape, terms: Terms, nodes: Nodes) -> list[Terms] | None:
     """What replaces `terms`, or None if they are not linear operations."""
     if nodes.op is None:
-        return [terms.subset(at) for at in classes(nodes.kinds)]
+        return terms.sorted_by(nodes.kinds)
     if nodes.op in SIGNS:
         if terms.size <= 16 and nodes.block is tape.blocks[-1]:
             return _walk(tape, terms)

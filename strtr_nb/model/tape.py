@@ -73,7 +73,7 @@ class Tape:
         self.starts: list[int] = []
         self.pool, self.numbers = array.array("i"), array.array("d")
         self.refusal: TraceError | None = None
-        self.unpack_limit = MAX_POOL
+        self.unpack_limit, self.unpacked = MAX_POOL, False  # about arrays of traced scalars
         self.block("variable", n)
 
     def refuse(self, cause: str) -> NoReturn:
@@ -94,15 +94,16 @@ class Tape:
         return range(self.size - size, self.size)
 
     def scalar(self, op: Any, a: int, b: int = 0, c: int = 0) -> int:
-        self.pool.extend((self.codes.setdefault(op, len(self.codes)), a, b, c))
+        self.pool.fromlist([self.codes.get(op) or self.codes.setdefault(op, len(self.codes)), a, b, c])
         count = len(self.pool) >> 2
         if count > MAX_POOL:
             self.refuse(f"it makes more than {MAX_POOL:,} scalar operations; write the loop with arrays")
         return -count
 
     def number(self, value: float) -> int:
+        self.pool.fromlist([0, len(self.numbers), 0, 0])
         self.numbers.append(value)
-        return self.scalar("constant", len(self.numbers) - 1)
+        return -(len(self.pool) >> 2)
 
     def block_of(self, node: int) -> Block:
         return self.blocks[bisect.bisect(self.starts, node) - 1]
@@ -110,7 +111,7 @@ class Tape:
     def close(self) -> None:
         """Prepare for reading. The pool becomes the last block, reversed so that negative ids index it."""
         table = np.array(self.pool, dtype=np.int32).reshape(-1, 4)[::-1].T.copy()
-        values = np.array([*self.numbers, 0.0])[np.where(table[0] == 0, table[1], -1)]
+        values = np.append(self.numbers, 0.0)[np.where(table[0] == 0, table[1], -1)]
         self.blocks.append(Block(table[0], 0, list(table[1:]), values))
         self.ops, self.bounds = list(self.codes), np.array(self.starts)
         self.kinds = np.array([block.kind for block in self.blocks[:-1]] + [0])

@@ -143,7 +143,9 @@ class TracedArray(Traced):
         return (wrap(self.tape, ids, self.truth) for ids in self.ids)
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is not int and any(isinstance(k, Traced) for k in (key if type(key) is tuple else (key,))):
+        if type(key) is int and len(self.shape) == 1:
+            return Scalar(self.tape, self.ids.item(key), self.truth)
+        if any(isinstance(k, Traced) for k in (key if type(key) is tuple else (key,))):
             self.tape.refuse("an index or a mask depends on x; use np.where")
         by_rows = type(key) is np.ndarray and key.dtype.kind == "i"
         return wrap(self.tape, self.ids.take(key, axis=0) if by_rows else self.ids[key], self.truth)
@@ -165,6 +167,7 @@ def _unpack(value: TracedArray, dtype: Any, caller: str) -> Array:
         value.tape.refuse(f"x is converted to a plain array of {np.dtype(dtype)}")
     if value.size > value.tape.unpack_limit:
         value.tape.refuse(f"{value.size:,} values that depend on x are converted to a plain array")
+    value.tape.unpacked = True
     scalars = (Scalar(value.tape, node, value.truth) for node in value.ids.ravel().tolist())
     return np.fromiter(scalars, object, value.size).reshape(value.shape)
 
@@ -236,6 +239,8 @@ def _whole_power(base: Any, exponent: int) -> Any:
             return Scalar(tape, tape.pool[4 * ~first + 1])
         if first >= 0 and base.shape and base.size and (block := tape.block_of(first)).kind == tape.codes["norm"]:
             return TracedArray(tape, block.operands[0], base.shape)
+    if isinstance(ids, int):
+        return Scalar(tape, tape.scalar(("power", exponent), ids))
     return _primitive(("power", exponent), [base])
 
 
@@ -300,17 +305,19 @@ def apply(name: str, *inputs: Any) -> Any:
 
 # %% ../../nbs/model/09_traced_values.ipynb #82971ead
 def _operator(name: str, reflected: bool) -> Callable[[Any, Any], Any]:
-    quick = name in ("add", "subtract", "multiply", "divide")
+    quick, long_name = name in ("add", "subtract", "multiply", "divide"), f"long {name}"
 
     def method(self: Any, other: Any) -> Any:
+        if name == "power" and type(other) is int and not reflected and abs(other) <= 16:
+            return _whole_power(self, other)
         if quick and type(self) is Scalar and not self.truth:
             tape, kind = self.tape, type(other)
-            if kind is float or kind is int or (kind is Scalar and other.tape is tape):
+            if kind in (float, int, np.float64) or (kind is Scalar and other.tape is tape):
                 node, terms = (other.id, other.terms) if kind is Scalar else (tape.number(other), 1)
                 terms = self.terms + terms if name in ("add", "subtract") else 1
-                if terms <= LONG:
-                    node = tape.scalar(name, node, self.id) if reflected else tape.scalar(name, self.id, node)
-                    return Scalar(tape, node, False, terms)
+                op = name if terms <= LONG else long_name
+                node = tape.scalar(op, node, self.id) if reflected else tape.scalar(op, self.id, node)
+                return Scalar(tape, node, False, min(terms, LONG + 1))
         inputs = (other, self) if reflected else (self, other)
         return FUNCTIONS[np.matmul](*inputs) if name == "matmul" else apply(name, *inputs)
 

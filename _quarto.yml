@@ -15,8 +15,6 @@ format:
     html-math-method: katex
     code-copy: true
     code-overflow: scroll
-    grid:
-      body-width: 920px
 
 website:
   title: strtr_nb

@@ -52,7 +52,7 @@ def convergence(results: Result | Mapping[str, Result], against: str = "nit", ax
             label = "violation" if len(named) == 1 else f"{label}, violation"
             lines += ax.semilogy(counts, shown[1], "--", color=lines[-1].get_color(), label=label)
     ax.set(xlabel="evaluations" if against == "nfev" else "iteration", ylabel="error")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     ax.legend(lines, [str(line.get_label()) for line in lines])
     return ax
 

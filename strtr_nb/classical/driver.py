@@ -112,6 +112,8 @@ class _Point(LocalModel):
             self._steps = {radius: Step(s, dnrm2(self.weights * s), decrease)}
         return self._steps[radius]
 
+# %% ../../nbs/classical/04_driver.ipynb #8ad65924
+class _MovingPoint(_Point):
     def evaluate(self, s: Array) -> float:
         self._trial = self.x + s, self.run.objective.value(self.x + s)
         return self._trial[1]
@@ -126,7 +128,7 @@ class _Point(LocalModel):
         return super().usable() and bool(np.isfinite(self.hessian @ np.ones(len(self.x))).all())
 
 # %% ../../nbs/classical/04_driver.ipynb #0ed00ee9
-class _TestedPoint(_Point):
+class _TestedPoint(_MovingPoint):
     def _diagonal(self) -> Array | None:
         matrix = _entries(self.hessian) if self.run.update is None else None
         return None if matrix is None else matrix.diagonal()

@@ -133,7 +133,8 @@ class _Stepping(_Linearized):
             return None
         s, decrease = found
         inside = not fit.bounded or np.all((lower <= self.x + s) & (self.x + s <= upper))
-        return Step(s, box_length(s, self.weights), decrease) if inside else None
+        weights = self.weights if self._previous is None else self._previous
+        return Step(s, box_length(s, weights), decrease) if inside else None
 
 # %% ../../nbs/classical/10_gauss_newton.ipynb #1392bb4a
 class _SecondOrder(_Stepping):
@@ -194,7 +195,8 @@ class _Moving(_SecondOrder):
     def arrive(self) -> Self:
         gain, promise = self.fun - self._trial[2], sum(step.decrease for step in self._steps.values())
         caution = self.caution * (0.25 if gain > 1.02 * promise else 1 if gain > 0.5 * promise else 8)
-        there = type(self)(self.fit, *self._trial, self.weights, min(1.0, max(1e-8, caution)))
+        weights = vars(self).get("weights", self._previous)  # Newton's step has no need of new ones
+        there = type(self)(self.fit, *self._trial, weights, min(1.0, max(1e-8, caution)))
         there.promised = promise or np.inf
         self.fit.slow += gain < 1e-3 * self.fun and there.optimality > 0.2 * self.optimality
         return there
@@ -223,9 +225,7 @@ class _Tested(_Moving):
         if self.fun <= 1e-20 * len(self.f) * self.fit.unit and tolerance.met(self.optimality):
             return True
         if not (self.optimality <= 1e-6 and tolerance.met(self.slope, self.x, self.diagonal)):
-            if self.diagonal is None or self.optimality > 1e-9 * (self.diagonal.max() * (self.pull @ self.pull)) ** 0.5:
-                return False
-            if np.any(np.abs(self.slope) > 1e-9 * self._terms):
+            if self.promised > 1e-8 * self.fun or np.any(np.abs(self.slope) > 1e-9 * self._terms):
                 return False
         if self.promised <= 1e-12 * self.fun:
             return True

@@ -112,7 +112,11 @@ def _leave_saddle(here: LocalModel, tolerance: Tolerance) -> LocalModel | None:
             return there
     return None
 
-# %% ../../nbs/classical/03_iteration.ipynb #649f8014
+# %% ../../nbs/classical/03_iteration.ipynb #979fac86
+def _imperceptible(s: Array, x: Array) -> bool:
+    return bool(abs(s[0]) <= EPS * abs(x[0]) and np.all(np.abs(s) <= EPS * np.abs(x)))
+
+
 def _advance(here: LocalModel, radius: float, first_fun: float, monitor: Monitor) -> tuple[LocalModel | Status, float]:
     """The next point, or the reason why there is none; and the next radius."""
     failures, r = 0, 0.0
@@ -120,7 +124,7 @@ def _advance(here: LocalModel, radius: float, first_fun: float, monitor: Monitor
         if (limit := monitor.exhausted()) is not None:
             return limit, radius
         step = here.step(radius)
-        if not step.decrease > 0 or np.all(np.abs(step.s) <= EPS * np.abs(here.x)):
+        if not step.decrease > 0 or _imperceptible(step.s, here.x):
             if failures or not step.length > 0.5 * radius or radius > 1e100:
                 break
             radius *= 100

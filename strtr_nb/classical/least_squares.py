@@ -84,25 +84,32 @@ def _refuse_misfits(jac: Any, method: Any, tr_solver: Any, tr_options: Any, patt
     if callable(jac) and (pattern is not None or diff_step is not None):
         raise ValueError("jac_sparsity and diff_step are for differences, but jac is a function")
 
-# %% ../../nbs/classical/11_least_squares.ipynb #ba0103ed
+# %% ../../nbs/classical/11_least_squares.ipynb #24e993ef
+def _confirm(traced: Any, x: Array, ours: Array, real: Array, first: Array) -> None:
+    """Raise `TraceError` unless the trace's values agree with the real ones. Close agreement needs no careful look."""
+    if ours.shape != real.shape or not np.all(np.abs(ours - real) <= 1e-14 * np.minimum(np.abs(first), 1.0)):
+        verify(traced, x, real)
+
+
 def _try_tracing(residuals: Residuals, f: Array) -> str:
     """Trace the function if we can. Returns the reason if we cannot."""
     try:
-        verify(traced := trace_vector(residuals.fun, residuals.x0, check=False), residuals.x0, f)
+        traced = trace_vector(residuals.fun, residuals.x0, check=False)
+        _confirm(traced, residuals.x0, traced.values(residuals.x0), f, f)
         residuals.traced = traced
     except TraceError as error:
         return f"fun could not be traced: {error}"
     return ""
 
 
-def _agrees(residuals: Residuals, last: GaussNewton) -> bool:
+def _agrees(residuals: Residuals, last: GaussNewton, first: Array) -> bool:
     try:
-        verify(residuals.traced, last.x, residuals.call(last.x))
+        _confirm(residuals.traced, last.x, last.f, residuals.call(last.x), first)
     except TraceError:
         return False
     return True
 
-
+# %% ../../nbs/classical/11_least_squares.ipynb #5afbbc73
 def _run(fit: Fit, x: Array, f: Array) -> tuple[Status, GaussNewton, float]:
     first, monitor = GaussNewton(fit, x, f, fit.loss.cost(f)), fit.residuals.monitor
     fit.unit = fit.unit or min(1.0, first.fun)
@@ -129,7 +136,7 @@ def _solve(fit: Fit, jac: Any, pattern: Any, diff_step: Any, report: dict[str, A
         status, last, radius = _run(fit, x, f)
         if status == Status.NONFINITE and monitor.nit == 0:
             reason = "the traced Jacobian is not finite at the start"
-        elif status in (Status.SUCCESS, Status.STALLED) and not _agrees(residuals, last):
+        elif status in (Status.SUCCESS, Status.STALLED) and not _agrees(residuals, last, f):
             x, f, reason = last.x, residuals.call(last.x), "the traced function differs from fun at the answer"
     if reason:
         report.update(path="black box", path_reason=reason)

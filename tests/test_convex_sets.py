@@ -191,3 +191,10 @@ def test_variables_end_exactly_on_their_bounds(name):
         answer = feasible.project(target)
         result = st.minimize(objective(answer, target - answer), -target, constraints=feasible)
         assert result.success and np.array_equal(result.active, feasible.active(answer))
+
+
+def test_many_inequalities_on_few_variables():
+    polyhedron = st.Polyhedron(np.random.default_rng(3).normal(size=(1000, N)), 1)
+    fun, answer = planted(polyhedron)
+    result = st.minimize(fun, -3 * TARGET, constraints=polyhedron)
+    assert result.success and np.allclose(result.x, answer, atol=1e-5) and polyhedron.contains(result.x, 1e-12)

@@ -16,23 +16,56 @@ from scipy.sparse.linalg import splu
 from ..core.jit import Array
 from .base import EPS
 
+# %% ../../nbs/sets/05_polyhedral_projection.ipynb #90b3213a
+def _tall_solver(C: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """A solver for C C' + diag(diagonal), where the dense C has far more rows than columns."""
+    hard = diagonal <= 1e-7 * np.sum(C * C, axis=1)
+    soft = np.where(hard, 0.0, 1 / diagonal)
+    root = linalg.cholesky(np.eye(C.shape[1]) + C.T @ (soft[:, None] * C), lower=True, check_finite=False)
+    C = linalg.solve_triangular(root, C.T, lower=True, check_finite=False).T  # in these coordinates K = I
+    factor = linalg.lu_factor(C[hard] @ C[hard].T + np.diag(diagonal[hard]), check_finite=False)
+
+    def solve(r: Array) -> Array:
+        u, d = C.T @ (soft * r), np.zeros(r.size)
+        d[hard] = linalg.lu_solve(factor, r[hard] - C[hard] @ u, check_finite=False)
+        return d + soft * (r - C @ (u + C.T @ d))
+
+    return solve
+
+# %% ../../nbs/sets/05_polyhedral_projection.ipynb #047f0199
+def _sparse_solver(C: sparse.csr_array, diagonal: Array) -> Callable[[Array], Array]:
+    """A solver for C C' + diag(diagonal), by whichever form keeps the factor small."""
+    (m, n), corner = C.shape, sparse.diags_array(diagonal)
+    if 2 * n < m and m * n <= 20 * C.nnz:
+        return _tall_solver(C.toarray(), diagonal)
+    if m <= 100 or m * n <= 5 * C.nnz:
+        return normal_solver(C.toarray(), np.ones(n), diagonal)
+    if min(np.sum(np.bincount(C.indices) ** 2.0), m * m) <= 30 * C.nnz + m:
+        matrix = (C @ C.T + corner).tocsc()
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    matrix = sparse.block_array([[-sparse.eye_array(n), C.T], [C, corner]], format="csc")
+    whole = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+    return lambda r: whole.solve(np.concatenate([np.zeros(n), r]))[n:]
+
 # %% ../../nbs/sets/05_polyhedral_projection.ipynb #62134359
 def normal_solver(rows: Any, give: Array, diagonal: Array) -> Callable[[Array], Array]:
     """A function that solves (rows diag(give) rows' + diag(diagonal)) d = r, for dense or CSR `rows`."""
-    (m, n), scaled = rows.shape, rows * np.sqrt(give)
-    if not sparse.issparse(rows) or m <= 100:
-        product = scaled @ scaled.T
-        matrix = (product.toarray() if sparse.issparse(product) else product) + np.diag(diagonal)
-        factor = linalg.lu_factor(matrix, check_finite=False)
+    C = rows * np.sqrt(give)
+    if not sparse.issparse(rows):
+        factor = linalg.lu_factor(C @ C.T + np.diag(diagonal), check_finite=False)
         return lambda r: linalg.lu_solve(factor, r, check_finite=False)
-    scaled, corner = sparse.csr_array(scaled), sparse.diags_array(diagonal)
-    scaled.eliminate_zeros()
-    if min(np.sum(np.bincount(scaled.indices) ** 2.0), m * m) <= 30 * scaled.nnz + m:
-        matrix = (scaled @ scaled.T + corner).tocsc()
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    matrix = sparse.block_array([[-sparse.eye_array(n), scaled.T], [scaled, corner]], format="csc")
-    whole = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-    return lambda r: whole.solve(np.concatenate([np.zeros(n), r]))[n:]
+    (C := sparse.csr_array(C)).eliminate_zeros()
+    counts, squares = np.bincount(C.indices, minlength=give.size), C * C
+    diagonal, coupling = diagonal + squares @ (counts == 1), squares @ (counts > 1)
+    coupled = np.flatnonzero(1e6 * coupling > diagonal)
+    inner = _sparse_solver(C[coupled][:, counts > 1], diagonal[coupled]) if coupled.size else np.copy
+
+    def solve(r: Array) -> Array:
+        d = r / (diagonal + coupling)
+        d[coupled] = inner(r[coupled])
+        return d
+
+    return solve
 
 # %% ../../nbs/sets/05_polyhedral_projection.ipynb #0c0c750f
 class Program(NamedTuple):
@@ -105,7 +138,7 @@ def interior_point(program: Program, z: Array) -> tuple[Array, Array]:
     bounds, v, multipliers = np.where(real, bounds, 0), np.clip(z, lower, upper), np.zeros(b.size)
     spread = max(np.abs(rows @ v - b).max(), np.abs(v - z).mean(), 1e-8 * size(v))
     gap = np.where(real, np.maximum(sign * (v - bounds), np.minimum(spread, (upper - lower) / 2)), 1.0)
-    price = np.where(real, spread * np.median(spread / give) / gap + np.abs(v - z) / give, 1.0)
+    price = np.where(real, spread**2 * np.mean(1 / stiffness) / gap + np.abs(v - z) / give, 1.0)
     first = np.sum(gap * price * real)
     for _ in range(80):
         total, infeasible = np.sum(gap * price * real), rows @ v - b

@@ -90,6 +90,9 @@ def _project(rows: _Rows, lower: Array, upper: Array, z: Array, give: Array, las
     if not error <= 1e-12:
         near, multipliers = interior_point(program, target)
         v, error = _finish(program, target, multipliers, n, 200)
+        if not error <= 1e-9:  # a very degenerate corner: settle for the interior point, if that is feasible
+            v = np.clip(near, lower, upper)
+            error = 100 * np.abs(rows.wide @ v - rows.b).max() / program.size(v)
     if not error <= 1e-9:
         raise ProjectionError(
             "the projection onto the polyhedron failed: it is nearly empty, or its rows are nearly dependent"

@@ -65,8 +65,8 @@ def test_classic_problems_without_a_jacobian(name, jac):
 
 
 def test_solves_as_many_as_scipy_from_far_starts():
-    ours = sum(count_solved(st.least_squares, factor, max_nfev=1000) for factor in (10, 100))
-    assert ours >= sum(count_solved(scipy.optimize.least_squares, factor) for factor in (10, 100))
+    ours = sum(count_solved(st.least_squares, factor, max_nfev=300) for factor in (10, 100))
+    assert ours >= sum(count_solved(scipy.optimize.least_squares, factor, max_nfev=300) for factor in (10, 100))
 
 
 @pytest.mark.parametrize("jac", [None, "2-point"])
@@ -254,3 +254,20 @@ def test_large_residuals_converge_quickly(pairs):
     x0 = np.repeat([0.5, -2.0], pairs) + np.random.default_rng(0).uniform(-0.3, 0.3, 2 * pairs)
     result = st.least_squares(lambda x: mgh.freudenstein_roth(x.reshape(2, -1)).ravel(), x0)
     assert result.success and result.nit < 40 and np.isclose(2 * result.cost / pairs, 48.9842, rtol=1e-5)
+
+
+def test_noisy_residuals():
+    noisy = st.least_squares(opaque(lambda x: decay(x).astype(np.float32)), START)
+    assert noisy.success and np.allclose(noisy.x, st.least_squares(decay, START).x, atol=1e-2)
+
+
+def test_a_valley_to_infinity_is_followed_until_the_gradient_has_cancelled():
+    result = st.least_squares(mgh.beale, [10.0, 10.0], max_nfev=600)
+    assert not result.success or np.all(abs(result.grad) <= 1e-6 + 1e-7 * abs(result.jac).T @ abs(result.fun))
+
+
+@pytest.mark.parametrize("settings", [{"verbose": 1}, {"verbose": 2}, {"verbose": 1, "options": {"progress": True}}])
+def test_the_result_is_printed_once_as_it_is_returned(settings, capsys):
+    result = st.least_squares(decay, START, **settings)
+    shown = capsys.readouterr().out
+    assert repr(result) in shown and shown.count("success:") == 1

@@ -246,16 +246,26 @@ class _Tested(_Moving):
                 self.passed = "xtol"
         return self.passed != "gtol"
 
+# %% ../../nbs/classical/10_gauss_newton.ipynb #88918682
+class _Excusable(_Tested):
     def excused(self, tolerance: Tolerance) -> bool:
         if self.fit.ftol is not None or self.fit.xtol is not None:
             tolerance = Tolerance(None, tolerance.scale)
-        matrix = scale_rows(self.jacobian, self.fit.loss.row_scale(self.f, 1.0))
-        matrix = abs(matrix) if hasattr(matrix, "__abs__") else matrix
-        noise = 10 * EPS * np.abs(matrix.T @ (matrix @ np.abs(self.x))) + 1e-7 * self._terms
-        return tolerance.met_at_stall(self.slope, noise + self._error * dnrm2(self.pull))
+        noise = 1e-9 * self._terms + self._error * dnrm2(self.pull)
+        if (met := tolerance.met_at_stall(self.slope, noise)) or tolerance.explicit:
+            return met
+        radius = dnrm2(self.weights * np.maximum(np.abs(self.x), 1.0))
+        if not (step := self._stepper(radius)).length < 0.1 * radius:
+            return False
+        matrix = abs(self.matrix) if hasattr(self.matrix, "__abs__") else self.matrix
+        if tolerance.met_at_stall(self.slope, noise + 10 * EPS * np.abs(matrix.T @ (matrix @ np.abs(self.x)))):
+            return True
+        close = 0 < step.decrease <= 1e-6 * self.fun
+        self.passed = "ftol" if close else self.passed
+        return close
 
 # %% ../../nbs/classical/10_gauss_newton.ipynb #c42ab711
-class GaussNewton(_Tested):
+class GaussNewton(_Excusable):
     """The local model of a sum of squares at x, where the residuals are f and the cost is `fun`."""
 
     def _gradient(self, x: Array) -> Array:

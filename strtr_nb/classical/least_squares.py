@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['least_squares']
 
-# %% ../../nbs/classical/11_least_squares.ipynb #bf535887
+# %% ../../nbs/classical/11_least_squares.ipynb #7f3512f7
 import contextlib
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -181,6 +182,25 @@ def _finish(result: Result, fit: Fit, box: Box, report: dict[str, Any]) -> Resul
             result.jac = result.jac.toarray()
     return result
 
+# %% ../../nbs/classical/11_least_squares.ipynb #1e57493c
+def _monitored(solve: Callable[[dict[str, Any]], Result], fit: Fit, box: Box) -> Result:
+    """Run `solve`, and put the result into SciPy's form before it is shown, returned or attached to an interrupt."""
+    monitor, options = fit.residuals.monitor, fit.residuals.monitor.options
+    report: dict[str, Any] = {}
+
+    def hush(result: Result) -> None:
+        monitor.options = dataclasses.replace(options, disp=False)
+
+    try:
+        with np.errstate(all="ignore"):
+            result = _finish(monitor.run(lambda: solve(report), fit.residuals.x0, hush), fit, box, report)
+    except KeyboardInterrupt as interrupt:
+        _finish(interrupt.__dict__["result"], fit, box, report)
+        raise
+    if options.disp:
+        print(result)
+    return result
+
 # %% ../../nbs/classical/11_least_squares.ipynb #f302b794
 def _relay(callback: Any) -> Any:
     """A callback that sees the fields under the names that the result will have."""
@@ -231,11 +251,4 @@ def least_squares(
     residuals = Residuals(lambda x: fun(x, *extra, **(kwargs or {})), box.project(x), (box.lower, box.upper), monitor)
     residuals.jac = (lambda x: jac(x, *extra, **(kwargs or {}))) if callable(jac) else None
     fit = Fit(residuals, Loss(loss, f_scale), _read_weights(x_scale, len(x)), tr_solver, ftol, xtol)
-    report: dict[str, Any] = {}
-    try:
-        with np.errstate(all="ignore"):
-            result = monitor.run(lambda: _solve(fit, jac, jac_sparsity, diff_step, report), residuals.x0)
-    except KeyboardInterrupt as interrupt:
-        _finish(interrupt.__dict__["result"], fit, box, report)
-        raise
-    return _finish(result, fit, box, report)
+    return _monitored(lambda report: _solve(fit, jac, jac_sparsity, diff_step, report), fit, box)

@@ -56,7 +56,23 @@ def _compare(fun: Callable[[Array], Any], x: Array, f: Array, jacobian: Any, d: 
     given = jacobian @ d
     return _Comparison(given, slope, 30 * error + 1e-4 * np.abs(given) + 1e-7 * np.abs(curvature))
 
-# %% ../../nbs/api/04_diagnosis.ipynb #aca4c647
+# %% ../../nbs/api/04_diagnosis.ipynb #1f3feb02
+def _some_step_agrees(
+    fun: Any, x: Array, f: Array, reach: float, entry: tuple[int, int], stated: float, measured: float
+) -> bool:
+    """The last appeal: whether a plain difference with some short step sides with the stated derivative."""
+    (row, j), margin = entry, 0.1 * abs(stated - measured)
+    for h in reach * np.logspace(-5, -9, 5):
+        point = x.copy()
+        point[j] += h
+        if (
+            10 * EPS * abs(f[row] / h) < margin
+            and abs((fun(point)[row] - f[row]) / (point[j] - x[j]) - stated) < margin
+        ):
+            return True
+    return False
+
+
 def find_wrong_entry(
     fun: Callable[[Array], Any], x: Array, f: Any, jacobian: Any, size: Array, bounds: tuple, floor: float
 ) -> tuple[int, int, float, float] | None:
@@ -85,4 +101,7 @@ def find_wrong_entry(
         halves = [(along(half), half) for half in np.array_split(suspects, 2)]
         found, suspects = max(halves, key=lambda pair: guilt(pair[0]).max())
     row, j = int(guilt(found).argmax()), int(suspects[0])
-    return (row, j, found.given[row] / d[j], found.measured[row] / d[j]) if guilt(found)[row] > 1 else None
+    if not guilt(found)[row] > 1:
+        return None
+    stated, measured = found.given[row] / d[j], found.measured[row] / d[j]
+    return None if _some_step_agrees(fun, x, f, d[j], (row, j), stated, measured) else (row, j, stated, measured)

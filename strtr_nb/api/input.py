@@ -34,7 +34,9 @@ def read_start(x0: Any, name: str = "x0") -> Array:
 
 # %% ../../nbs/api/01_input.ipynb #54e58822
 def _length(item: Any) -> int:
-    return len(item) if np.iterable(item) and not isinstance(item, str) else 0
+    return (
+        len(item) if hasattr(item, "__len__") and getattr(item, "ndim", None) != 0 and not isinstance(item, str) else 0
+    )
 
 
 def _sides(bounds: Any, n: int) -> tuple[Any, Any]:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['SMALL', 'arrange', 'choose', 'run_solver']
 
-# %% ../../nbs/api/05_methods.ipynb #457008ce
+# %% ../../nbs/api/05_methods.ipynb #5a5ef903
 import functools
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -82,14 +83,16 @@ def _load(method: str, name: str) -> Any:
     return getattr(importlib.import_module(f"strtr_nb.{_SOLVERS[method][0]}"), name)
 
 
-def choose(source: Source) -> tuple[str, Options]:
-    """The method, and its checked options."""
-    given, candidates = source.call.request.options, _candidates(source)
+def choose(source: Source) -> Iterator[tuple[str, Options]]:
+    """The methods that fit, best first, each with its checked options."""
+    given, candidates, found = source.call.request.options, _candidates(source), False
     for method in candidates:
         kind = _load(method, _SOLVERS[method][1])
         if given.keys() <= kind.__dataclass_fields__.keys():
-            return method, read_options(kind, given)
-    return candidates[0], read_options(_load(candidates[0], _SOLVERS[candidates[0]][1]), given)
+            found = True
+            yield method, read_options(kind, given)
+    if not found:
+        read_options(_load(candidates[0], _SOLVERS[candidates[0]][1]), given)  # raises, and names the unknown option
 
 # %% ../../nbs/api/05_methods.ipynb #bf23fefc
 def _model(source: Source, options: Any) -> Any:

@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = ['multistart']
 
-# %% ../../nbs/api/08_multistart.ipynb #6ab6918b
+# %% ../../nbs/api/08_multistart.ipynb #dde5f031
 import functools
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -33,6 +32,15 @@ def _drawn_starts(count: int, bounds: Any, n: int | None, seed: Any) -> Array:
     if box is None or not np.isfinite(box.upper - box.lower).all():
         raise ValueError("to draw the starts, give a finite (min, max) pair for each variable; or pass the starts")
     return box.lower + (box.upper - box.lower) * LatinHypercube(n, rng=seed).random(count)
+
+# %% ../../nbs/api/08_multistart.ipynb #f456872f
+def _read_starts(starts: Any, bounds: Any, n: int | None, seed: Any) -> list[Any]:
+    if isinstance(starts, int | np.integer) and not isinstance(starts, bool) and starts > 0:
+        return list(_drawn_starts(int(starts), bounds, n, seed))
+    points = list(starts) if np.iterable(starts) and not isinstance(starts, str | Mapping) else []
+    if not points:
+        raise ValueError("starts must be a positive integer or a sequence of at least one point")
+    return points
 
 # %% ../../nbs/api/08_multistart.ipynb #ab4f5e99
 def _failed(start: Any, error: Exception) -> Result:
@@ -74,10 +82,7 @@ def multistart(
     `executor` is any `concurrent.futures.Executor`; for processes, `fun` and the settings must pickle.
     The field `results` holds the result of every start, in order. Budgets apply to each start separately.
     """
-    if isinstance(starts, numbers.Integral) and not isinstance(starts, bool):
-        starts = _drawn_starts(int(starts), settings.get("bounds"), getattr(fun, "n", None), seed) if starts > 0 else []
-    if not np.iterable(starts) or isinstance(starts, str | Mapping) or len(starts := list(starts)) == 0:
-        raise ValueError("starts must be a positive integer or a sequence of at least one point")
+    starts = _read_starts(starts, settings.get("bounds"), getattr(fun, "n", None), seed)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
     if np.iterable(settings.get("constraints")) and not isinstance(settings["constraints"], Mapping):

@@ -22,6 +22,7 @@ from .scipy_names import Request
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..model.constraints import Constraints
+from ..model.differences import Differences
 from ..model.functions import Objective, read_jac
 from ..sets.base import Box, ConvexSet
 
@@ -125,7 +126,7 @@ def _why_not_trace(call: Call) -> str:
         return "the derivatives were given"
     return "trace=False" if call.request.trace is not None and not call.request.trace else ""
 
-
+# %% ../../nbs/api/03_paths.ipynb #0675c4c4
 def black_groups(problem: Any) -> list[Any]:
     """The groups of black-box elements, if `problem` is a `Problem`."""
     return [group for group in getattr(problem, "groups", ()) if getattr(group, "black_box", False)]
@@ -146,13 +147,88 @@ def _prepared(call: Call, monitor: Monitor) -> Any:
 def _apply_scipy_settings(request: Request, objective: Objective, constraints: Constraints) -> None:
     objective.memory = request.memory
     for part in (objective, *constraints.blocks):
-        if request.step is not None and part.differences is not None and part.differences.chosen is None:
+        if request.step is not None and isinstance(part.differences, Differences) and part.differences.chosen is None:
             part.differences.choose_steps(request.step[1], relative=request.step[0] != "eps")
 
 
 def _describe(objective: Objective) -> str:
     gradient = "the user's gradient" if objective.exact_gradient else "finite differences"
     return f"{gradient} and {'the given Hessian' if objective.has_hessian else 'quasi-Newton updates'}"
+
+# %% ../../nbs/api/03_paths.ipynb #7b4834e2
+def _trace_objective(source: "Source") -> str:
+    """Use a trace of the objective, or return the reason not to."""
+    call, given, x0, insist = source.call, source.given, source.x0, source.call.request.trace
+    if keeps_log(call.fun, call.args, lambda: given.value(x0, afresh=True)) and not insist:
+        return "it keeps a log of its calls, which a trace would bypass (trace=True overrides this)"
+    if not np.isfinite(given.value(x0)) or source.monitor.maxfev - source.monitor.nfev < 4:
+        return "it was not traced, as the solve ends at once"
+    fun, paired, calls = call.fun, given.jac is True, itertools.count()
+
+    def value(x: Any, *args: Any) -> Any:
+        next(calls)
+        return fun(x, *args)[0] if paired else fun(x, *args)
+
+    value.__name__ = getattr(fun, "__name__", "the objective")
+    problem, why = _attempt("trace", value, x0, call.args, insist)
+    if problem is None:
+        source.monitor.nfev += next(calls)  # so that nfev is the number of calls that a black box sees
+        return why
+
+    def test(x: Array) -> bool:
+        return _agrees(problem, x, given.value(x))
+
+    if not test(x0):
+        return "its trace disagrees with it at the start"
+    source.tests.append(("the objective", test))
+    _use(source, problem)
+    return ""
+
+# %% ../../nbs/api/03_paths.ipynb #80ece05b
+def _use(source: "Source", problem: Any) -> None:
+    call, found = (
+        source.call,
+        f"the objective was traced into {problem.n_elements:,} element{'s' * (problem.n_elements != 1)}",
+    )
+    source.objective = Objective(problem, source.x0, bounds=source.bounds, monitor=source.monitor)
+    source.path, source.reasons = "traced", [found]
+    if source.given.exact_gradient:
+        source.given.second, source.objective = source.objective.second, source.given
+        source.path, source.reasons = "mixed", [f"{found} for its Hessian; the gradient is the user's"]
+    elif call.hess is not None or call.hessp is not None:
+        hess, hessp = (_with_args(each, call.args) for each in (call.hess, call.hessp))
+        source.objective = Objective(
+            problem.value, source.x0, problem.gradient, hess, hessp, (), source.bounds, source.monitor
+        )
+        source.path, source.reasons = "mixed", [f"{found} for its gradient; the Hessian is the user's"]
+
+# %% ../../nbs/api/03_paths.ipynb #8d08ac2e
+def _trace_block(source: "Source", block: Any) -> str:
+    x0, insist = source.x0, source.call.request.trace
+    if keeps_log(block.fun, (), lambda: block.sample(x0.copy())) and not insist:
+        return "is a black box: it keeps a log of its calls"
+    traced, why = _attempt("trace_vector", block.fun, x0, (), insist)
+
+    def test(x: Array) -> bool:
+        return _agrees(traced, x, block.sample(block.inside(x)))
+
+    if traced is None or not test(x0):
+        if insist:
+            raise _trace_error(f"the trace of {block.name} disagrees with it at the start")
+        return f"is a black box: {why or 'its trace disagrees with it at the start'}"
+    block.adopt(traced)
+    source.tests.append((block.name, test))
+    return "was traced"
+
+# %% ../../nbs/api/03_paths.ipynb #f815ac0f
+def _warn_if_slow(source: "Source", why: str) -> None:
+    options, n = source.monitor.options, source.x0.size
+    if source.given.exact_gradient or isinstance(source.call.jac, str) or n <= 1000:
+        return
+    cost = f"each gradient by differences takes {n:,} evaluations of the objective, because {why}"
+    if n > DIFFERENCE_LIMIT and options.maxfev is None and options.maxtime is None:
+        raise ValueError(f"{cost}. Make it traceable or give jac; to go ahead as it is, pass jac='2-point'")
+    logging.getLogger("strtr_nb").warning("strtr_nb: %s", cost)
 
 # %% ../../nbs/api/03_paths.ipynb #7bfcfdfa
 class Source:
@@ -169,85 +245,14 @@ class Source:
         self.constraints = Constraints(call.specs, x0, self.bounds, monitor)
         _apply_scipy_settings(call.request, self.given, self.constraints)
         self.path, self.reasons = "problem", ["a Problem was given"]
-        if self.given.problem is None and (why := refusal or _why_not_trace(call) or self._trace_objective()):
+        if self.given.problem is None and (why := refusal or _why_not_trace(call) or _trace_objective(self)):
             if call.request.trace:
                 raise _trace_error(f"trace=True, but the objective is a black box: {why}")
             self.path, self.reasons = "black box", [f"{why}, so the objective uses {_describe(self.given)}"]
-            self._warn_if_slow(why)
+            _warn_if_slow(self, why)
         for block, _ in self.constraints.nonlinear:
             if not refusal and call.request.trace in (None, True) and block.traceable:
-                self.reasons.append(f"{block.name} {self._trace_block(block)}")
-
-    def _trace_objective(self) -> str:
-        """Use a trace of the objective, or return the reason not to."""
-        call, given, x0, insist = self.call, self.given, self.x0, self.call.request.trace
-        if keeps_log(call.fun, call.args, lambda: given.value(x0, afresh=True)) and not insist:
-            return "it keeps a log of its calls, which a trace would bypass (trace=True overrides this)"
-        if not np.isfinite(given.value(x0)) or self.monitor.maxfev - self.monitor.nfev < 4:
-            return "it was not traced, as the solve ends at once"
-        fun, paired, calls = call.fun, given.jac is True, itertools.count()
-
-        def value(x: Any, *args: Any) -> Any:
-            next(calls)
-            return fun(x, *args)[0] if paired else fun(x, *args)
-
-        value.__name__ = getattr(fun, "__name__", "the objective")
-        problem, why = _attempt("trace", value, x0, call.args, insist)
-        if problem is None:
-            self.monitor.nfev += next(calls)  # so that nfev is the number of calls that a black box sees
-            return why
-
-        def test(x: Array) -> bool:
-            return _agrees(problem, x, given.value(x))
-
-        if not test(x0):
-            return "its trace disagrees with it at the start"
-        self.tests.append(("the objective", test))
-        self._use(problem)
-        return ""
-
-    def _use(self, problem: Any) -> None:
-        call, found = (
-            self.call,
-            f"the objective was traced into {problem.n_elements:,} element{'s' * (problem.n_elements != 1)}",
-        )
-        self.objective = Objective(problem, self.x0, bounds=self.bounds, monitor=self.monitor)
-        self.path, self.reasons = "traced", [found]
-        if self.given.exact_gradient:
-            self.given.second, self.objective = self.objective.second, self.given
-            self.path, self.reasons = "mixed", [f"{found} for its Hessian; the gradient is the user's"]
-        elif call.hess is not None or call.hessp is not None:
-            hess, hessp = (_with_args(each, call.args) for each in (call.hess, call.hessp))
-            self.objective = Objective(
-                problem.value, self.x0, problem.gradient, hess, hessp, (), self.bounds, self.monitor
-            )
-            self.path, self.reasons = "mixed", [f"{found} for its gradient; the Hessian is the user's"]
-
-    def _trace_block(self, block: Any) -> str:
-        x0, insist = self.x0, self.call.request.trace
-        if keeps_log(block.fun, (), lambda: block.sample(x0.copy())) and not insist:
-            return "is a black box: it keeps a log of its calls"
-        traced, why = _attempt("trace_vector", block.fun, x0, (), insist)
-
-        def test(x: Array) -> bool:
-            return _agrees(traced, x, block.sample(block.inside(x)))
-
-        if traced is None or not test(x0):
-            if insist:
-                raise _trace_error(f"the trace of {block.name} disagrees with it at the start")
-            return f"is a black box: {why or 'its trace disagrees with it at the start'}"
-        block.adopt(traced)
-        self.tests.append((block.name, test))
-        return "was traced"
-
-    def _warn_if_slow(self, why: str) -> None:
-        options, n = self.monitor.options, self.x0.size
-        if self.given.exact_gradient or isinstance(self.call.jac, str) or n <= 1000:
-            return
-        cost = f"each gradient by differences takes {n:,} evaluations of the objective, because {why}"
-        if n > DIFFERENCE_LIMIT and options.maxfev is None and options.maxtime is None:
-            raise ValueError(f"{cost}. Make it traceable or give jac; to go ahead as it is, pass jac='2-point'")
-        logging.getLogger("strtr_nb").warning("strtr_nb: %s", cost)
+                self.reasons.append(f"{block.name} {_trace_block(self, block)}")
 
 
 def _with_args(function: Any, args: tuple) -> Any:

@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['Solve']
 
-# %% ../../nbs/api/06_verification.ipynb #c8a14649
+# %% ../../nbs/api/06_verification.ipynb #39604430
 import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -149,7 +151,7 @@ def _holds_anyway(source: Source, result: Result) -> Result | None:
     bare.request = dataclasses.replace(call.request, trace=False, options={})
     monitor = Monitor(Options(gtol=source.monitor.options.gtol, maxiter=3, warm_start=result))
     again = Source(bare, result.x, monitor)
-    method, options = choose(again)
+    method, options = next(choose(again))
     check = _solve_in_two_runs(method, again, result.x, dataclasses.replace(options, gtol=monitor.options.gtol))
     return check if check.success and np.allclose(check.x, result.x, rtol=1e-6, atol=1e-6) else None
 
@@ -171,6 +173,32 @@ def _nudged(call: Call, x: Array) -> Array:
     lower, upper = call.box.lower, call.box.upper
     margin = 0.01 * np.minimum(upper - lower, np.maximum(np.abs(x), 1.0))
     return call.feasible.project(x + margin * (x <= lower) - margin * (x >= upper))
+
+# %% ../../nbs/api/06_verification.ipynb #6e7f71ac
+def _fled(source: Source, x: Array, fun: float) -> bool:
+    """The test for unboundedness, against the very first point: a solver that is resumed knows only its own."""
+    return not source.call.specs and unbounded(x, fun, source.x0, source.monitor.rows[0]["fun"])
+
+
+def _audit(source: Source, x: Array) -> None:
+    if _fled(source, x, source.monitor.rows[-1]["fun"]):
+        raise Stop(Status.UNBOUNDED)
+    if detail := _wrong_derivative(source, x, f"step {source.monitor.nit}", slack=0.1):
+        raise Stop(Status.WRONG_GRADIENT, detail)
+
+# %% ../../nbs/api/06_verification.ipynb #03e3b856
+def _second_opinion(solve: "Solve", result: Result, choices: Iterator[tuple[str, Options]]) -> Result:
+    tired = result.status == Status.MAXITER and solve.monitor.options.maxiter is None
+    if not (tired or result.status == Status.STALLED) or result.x.size > MEASURED_LIMIT:
+        return result
+    for method, options in choices:
+        solve.monitor.maxiter += 1000 * (solve.monitor.options.maxiter is None)
+        other = _solve_and_look_around(method, solve.source, result.x, dataclasses.replace(options, warm_start=None))
+        if other.success or other.status in (*_OUT_OF_BUDGET, Status.UNBOUNDED):
+            other.message += f" (The method {solve.labels['method']} could not finish, and {method} took over.)"
+            solve.labels["method"] = method
+            return other
+    return result
 
 # %% ../../nbs/api/06_verification.ipynb #8ee6e170
 class Solve:
@@ -194,19 +222,19 @@ class Solve:
 
     def _attempt(self, x0: Array, refusal: str = "") -> Result:
         source = self.source = Source(self.call, x0, self.monitor, refusal)
-        method, options = choose(source)
+        choices = choose(source)
+        method, options = next(choices)
         self.labels.update(method=method, path=source.path, path_reason="; ".join(source.reasons))
-        self.monitor.audit = self._audit
+        self.monitor.audit = functools.partial(_audit, source)
         reserved = source.objective is not source.given  # one evaluation is kept back, for the comparison
         self.monitor.maxfev -= reserved
         try:
-            return _solve_and_look_around(method, source, x0, options)
+            result = _solve_and_look_around(method, source, x0, options)
+            if result.status in (Status.STALLED, Status.MAXITER) and _fled(source, result.x, result.fun):
+                result.update(status=Status.UNBOUNDED, message=Status.UNBOUNDED.describe())
+            return _second_opinion(self, result, choices)
         finally:
             self.monitor.maxfev += reserved
-
-    def _audit(self, x: Array) -> None:
-        if detail := _wrong_derivative(self.source, x, f"step {self.monitor.nit}", slack=0.1):
-            raise Stop(Status.WRONG_GRADIENT, detail)
 
     def _distrust_traces(self, x0: Array, result: Result) -> Result:
         source = self.source

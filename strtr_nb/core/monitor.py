@@ -97,7 +97,7 @@ class _Record(Budget):
 
     def _note(self, x: Array, fun: float, optimality: float, violation: float, fields: dict[str, Any]) -> None:
         fields.update(x=x, fun=fun, optimality=optimality, constr_violation=violation)
-        row = {name: value for name, value in fields.items() if isinstance(value, _NUMBERS)}
+        row: dict[str, Any] = {name: value for name, value in fields.items() if isinstance(value, _NUMBERS)}
         row["nfev"] = self.nfev
         if x.size <= 10:
             row["x"] = x.copy() if self.copying else x
@@ -119,22 +119,24 @@ class _Record(Budget):
         result.update(fields, gradient_scale=0.0 if self._tolerance is None else self._tolerance.scale)
         return result
 
+    def best_result(self, status: Status, x0: Array, detail: str = "") -> Result:
+        """The result at the best point so far, which is x0 if no point has been recorded."""
+        unknown = {"x": x0.copy(), "fun": math.nan, "jac": np.full(x0.size, np.nan), "optimality": math.nan}
+        return self.result(status, detail=detail, **{**unknown, **self.best})
 
+# %% ../../nbs/core/07_monitor.ipynb #28eb0c48
 def _copies(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
 
-# %% ../../nbs/core/07_monitor.ipynb #83d09313
-class Monitor(_Record):
-    """What a solver reports to, and learns from whether it must stop."""
+# %% ../../nbs/core/07_monitor.ipynb #59ef458a
+class _Display(_Record):
+    """The record, with the tolerance that the solve is heading for and the display of how far it has come."""
 
-    def __init__(self, options: Options, callback: Callable[..., Any] | None = None) -> None:
+    def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self._callback = None if callback is None else _read_callback(callback)
+        self.aim: float | None = None
         self._bar: ProgressBar | None = None
         self._showing = options.progress or (options.disp or 0) > 1
-        self.audit: Callable[[Array], None] | None = None  # called every hundred steps; it may raise `Stop`
-        self.aim: float | None = None
-        self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
     def tolerance(self, start: float) -> Tolerance:
         """The test for stationarity. It is set by the first start, and stays when a solve is resumed."""
@@ -142,6 +144,30 @@ class Monitor(_Record):
             earlier = (self.options.warm_start or Result()).get("gradient_scale", 0.0)
             self._tolerance = Tolerance(self.options.gtol, max(start, earlier), self.aim)
         return self._tolerance
+
+    def forget(self) -> None:
+        """Discard the best point and the tolerance, which belong to a run that is being abandoned."""
+        self.best, self._rank, self._tolerance = {}, (math.inf, math.inf), None
+
+    def _show(self, fun: float, error: float, ending: str = "") -> None:
+        text = f"step {self.nit:<4} f = {fun:<15.8g} error {error:.1e} {ending}".rstrip()
+        if self.options.progress:
+            start = max(self.rows[0]["optimality"], self.rows[0]["constr_violation"])
+            share = digits_gained(start, error, Tolerance(self.options.gtol, start).target)
+            self._bar = self._bar or ProgressBar()
+            self._bar.show(1.0 if ending == "success" else share, text, last=bool(ending))
+        else:
+            print(text)
+
+# %% ../../nbs/core/07_monitor.ipynb #83d09313
+class Monitor(_Display):
+    """What a solver reports to, and learns from whether it must stop."""
+
+    def __init__(self, options: Options, callback: Callable[..., Any] | None = None) -> None:
+        super().__init__(options)
+        self._callback = None if callback is None else _read_callback(callback)
+        self.audit: Callable[[Array], None] | None = None  # called every hundred steps; it may raise `Stop`
+        self.points: list[Array] | None = None  # every accepted point, if someone asks for them
 
     def start(self, x: Array, fun: float, optimality: float, constr_violation: float = 0.0, **fields: Any) -> None:
         """Record the first point."""
@@ -169,25 +195,6 @@ class Monitor(_Record):
         if self.audit is not None and self.nit % 100 == 0 and self.exhausted() is None:
             self.audit(x)
         return self.exhausted()
-
-    def _show(self, fun: float, error: float, ending: str = "") -> None:
-        text = f"step {self.nit:<4} f = {fun:<15.8g} error {error:.1e} {ending}".rstrip()
-        if self.options.progress:
-            start = max(self.rows[0]["optimality"], self.rows[0]["constr_violation"])
-            share = digits_gained(start, error, Tolerance(self.options.gtol, start).target)
-            self._bar = self._bar or ProgressBar()
-            self._bar.show(1.0 if ending == "success" else share, text, last=bool(ending))
-        else:
-            print(text)
-
-    def forget(self) -> None:
-        """Discard the best point and the tolerance, which belong to a run that is being abandoned."""
-        self.best, self._rank, self._tolerance = {}, (math.inf, math.inf), None
-
-    def best_result(self, status: Status, x0: Array, detail: str = "") -> Result:
-        """The result at the best point so far, which is x0 if no point has been recorded."""
-        unknown = {"x": x0.copy(), "fun": math.nan, "jac": np.full(x0.size, np.nan), "optimality": math.nan}
-        return self.result(status, detail=detail, **{**unknown, **self.best})
 
     def run(self, solve: Callable[[], Result], x0: Array, finish: Callable[[Result], Any] = id) -> Result:
         """Call `solve`, turn a `Stop` into a result, and attach one to an interrupt. `finish` may add to each."""

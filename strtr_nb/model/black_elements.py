@@ -77,7 +77,8 @@ def _batch(job: Callable[..., Any], rows: Sequence[tuple]) -> list[Any]:
 def _run_jobs(job: Callable[..., Any], rows: list[tuple], executor: Any, monitor: Monitor | None) -> Array:
     width = max(1, -(-len(rows) // 64))
     batches = [functools.partial(_batch, job, rows[k : k + width]) for k in range(0, len(rows), width)]
-    futures, results = [] if executor is None else [executor.submit(batch) for batch in batches], []
+    futures = [] if executor is None else [executor.submit(batch) for batch in batches]
+    results: list[Any] = []
     try:
         for outcome in [future.result for future in futures] or batches:
             if monitor is not None and monitor.best:

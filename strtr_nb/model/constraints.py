@@ -22,6 +22,7 @@ from .curvature import measured_hessian
 from .differences import Differences
 from .functions import Function, is_plain, read_array, read_hessian, read_jac
 from .hessian import Hessian
+from .sparse_differences import SparseDifferences, read_pattern
 
 JACOBIAN_LIMIT = 50_000_000  # entries in a dense Jacobian by differences
 
@@ -60,6 +61,17 @@ class _Linear:
     def jacobian(self, x: Array) -> Any:
         return self.traced
 
+# %% ../../nbs/model/34_constraints.ipynb #634ac9a2
+def _differences(block: Any, spec: NonlinearConstraint) -> Any:
+    bounds, relative = (block.lower, block.upper), spec.finite_diff_rel_step
+    if spec.finite_diff_jac_sparsity is not None:
+        pattern = read_pattern(spec.finite_diff_jac_sparsity, (block.m, block.n))
+        return SparseDifferences(block.sample, pattern, bounds, block.jac, relative)
+    differences = Differences(block.sample, block.x0, bounds, block.jac)
+    if relative is not None:
+        differences.choose_steps(relative, relative=True)
+    return differences
+
 # %% ../../nbs/model/34_constraints.ipynb #188f1558
 class NonlinearBlock(Function):
     """The rows of one `NonlinearConstraint`."""
@@ -71,12 +83,10 @@ class NonlinearBlock(Function):
             raise ValueError(f"{name} needs a function as fun, and a function or a difference scheme as jac")
         self.m, self.traced, self._key = -1, None, b""
         self.m = self.values(x0).size
-        self.differences = None if callable(self.jac) else Differences(self.sample, x0, bounds, self.jac)
+        self.differences = None if callable(self.jac) else _differences(self, spec)
         self.second: Callable[..., Any] | None = spec.hess if callable(spec.hess) else None
         if isinstance(spec.hess, str):
             self.measure()
-        if self.differences is not None and spec.finite_diff_rel_step is not None:
-            self.differences.choose_steps(spec.finite_diff_rel_step, relative=True)
         self.user_jacobian = callable(self.jac)
         self.traceable = self.second is None if self.user_jacobian else self.jac == "2-point"  # SciPy's default
 
@@ -102,8 +112,8 @@ class NonlinearBlock(Function):
 
     def jacobian(self, x: Array) -> Any:
         if self.differences is not None:
-            if self.m * self.n > JACOBIAN_LIMIT:
-                raise ValueError(f"{self.name} is too large for a Jacobian by differences; give a sparse jac")
+            if self.m * self.n > JACOBIAN_LIMIT and isinstance(self.differences, Differences):
+                raise ValueError(f"{self.name} is too large for a Jacobian by differences; give its sparsity or jac")
             return self.differences(self.inside(x), self.values(x))
         if is_plain(out := self.jac(self.inside(x)), (self.m, self.n)):
             return out.copy()

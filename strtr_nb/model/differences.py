@@ -58,7 +58,7 @@ class _Probe(NamedTuple):
     def noise(self, x: float) -> float:
         """The part of the error that can be put down to rounding, which may be hidden in terms that cancel."""
         hidden = 1e-10 * np.abs(self.curvature).max() * max(abs(x), 1.0) if self.kind == _RESOLVED else 0.0
-        return min(3 * self.error, max(10 * self.rounding, hidden))
+        return min(10 * self.error, max(10 * self.rounding, hidden))
 
 # %% ../../nbs/model/30_differences.ipynb #4b096e09
 def _probe(along: Callable[[float], Any], x: float, f: Any, h: float, low: float, high: float) -> _Probe:
@@ -70,18 +70,17 @@ def _probe(along: Callable[[float], Any], x: float, f: Any, h: float, low: float
         rises = np.array([along(min(max(x + k * step, low), high)) if k else f for k in nodes]) - f
     except (ArithmeticError, ValueError):  # what the math module raises outside a domain
         rises = np.full((7, *np.shape(f)), np.nan)
-    slope, spread = fit[1] @ rises / step, np.abs(rises).max()
-    if not math.isfinite(spread):
+    slope, spread, curvature = fit[1] @ rises / step, np.abs(rises).max(axis=0), 2 * (fit[2] @ rises) / h**2
+    if not np.isfinite(spread).all():
         return _Probe(_ROUGH, math.inf, h, np.nan * f)
-    rounding = EPS * np.abs(fit[1]).sum() * (np.max(np.abs(f) + abs(x) * np.abs(slope)) + spread) / h
-    truncation = np.abs(fit[5:] @ rises).max() / h * (5 if central else 30)
+    rounding = EPS * np.abs(fit[1]).sum() * (np.abs(f) + abs(x) * np.abs(slope) + spread) / h
+    truncation = np.abs(fit[5:] @ rises).max(axis=0) / h * (5 if central else 30)
     unmoved = np.sum(~rises.reshape(7, -1).any(axis=1))
-    smooth = unmoved < 3 and truncation <= max(2 * rounding, 1e-3 * spread / h)
-    error = truncation + rounding
-    curvature = 2 * (fit[2] @ rises) / h**2
-    ample = smooth and error <= 1e-11 * np.abs(slope).max() + 5e-10 * h * np.abs(curvature).max()
-    kind = _RESOLVED if smooth else _FLAT if spread == 0 else _ROUGH
-    return _Probe(kind, error, h, slope, rounding, curvature, ample)
+    smooth = unmoved < 3 and bool(np.all(truncation <= np.maximum(2 * rounding, 1e-3 * spread / h)))
+    error = (truncation + rounding) * ((spread > 0) | (unmoved == 7))  # without rows that ignore this variable
+    ample = smooth and bool(np.all(error <= 1e-11 * np.abs(slope) + 5e-10 * h * np.abs(curvature)))
+    kind = _RESOLVED if smooth else _FLAT if unmoved == 7 else _ROUGH
+    return _Probe(kind, error.max(), h, slope, rounding.max(), curvature, ample)
 
 # %% ../../nbs/model/30_differences.ipynb #0a02cc58
 def best_probe(
@@ -97,7 +96,7 @@ def best_probe(
     if first.kind == _RESOLVED and first.error <= 2 * known:
         return first
     for factor in (1 / 8, 8) if first.error > 2 * first.rounding else (8, 1 / 8):
-        trial = first
+        trial, patience = first, 2 if factor < 1 and first.error > 1e3 * first.rounding else 0
         for _ in range(14):
             h = min(trial.h * factor, longest)
             if best.ample or h == trial.h or h < shortest or (trial.kind == _FLAT and factor < 1):
@@ -105,7 +104,7 @@ def best_probe(
             trial = _probe(along, x, f, h, low, high)
             if trial[:2] < best[:2]:
                 best = trial
-            elif best.kind == _RESOLVED:
+            elif best.kind == _RESOLVED and (patience := patience - 1) < 0:
                 break
     return best
 

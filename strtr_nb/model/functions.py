@@ -85,10 +85,8 @@ class Function:
 
     def __init__(self, x0: Array, bounds: Any) -> None:
         self.n, self.x0 = x0.size, x0
-        lower, upper = bounds or (-np.inf, np.inf)
-        self.lower, self.upper = (
-            side if is_plain(side, x0.shape) else np.full(self.n, side, float) for side in (lower, upper)
-        )
+        sides: Any = bounds or (-np.inf, np.inf)
+        self.lower, self.upper = (side if is_plain(side, x0.shape) else np.full(self.n, side, float) for side in sides)
         self.bounded = bounds is not None and bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
 
     def inside(self, x: Array) -> Array:
@@ -123,7 +121,7 @@ class _FirstOrder(Function):
             self.differences = Differences(self.sample, x0, (self.lower, self.upper), self.jac)
         self.exact_gradient = self.differences is None
         self._value: tuple[bytes | None, float] = (None, np.nan)
-        self._gradient: tuple[bytes | None, Any] = (None, None)
+        self._gradient: Any = (None, None)
         self._counted = b""
 
     def _call(self, x: Array) -> tuple[Any, Array | None]:

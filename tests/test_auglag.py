@@ -78,6 +78,9 @@ def test_known_answers(name, traced):
 def test_a_constraint_without_a_multiplier():
     result = solve(lambda x: x[0] + x[1] ** 2, [1.0, 1.0], eq(lambda x: x[0] ** 2))
     assert result.success and abs(result.x).max() < 1e-4
+    discs = ge(lambda x: [1 - x @ x, 1 - (x[0] - 2) ** 2 - x[1] ** 2])
+    result = solve(lambda x: np.sum((x - 1) ** 2), [0.0, 0.0], discs)
+    assert result.success and np.allclose(result.x, [1, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,12 @@ def plain_arrays(x):
     return r
 
 
+def with_a_rim(x):
+    u = SQUARE.copy()
+    u[1, :] = x
+    return np.diff(u[:3], axis=0) ** 2 * DATA + SQUARE @ x
+
+
 def assembled(x):
     force = np.zeros_like(x)
     np.add.at(force, INDEX, np.sin(x[INDEX[::-1]]))
@@ -187,7 +193,7 @@ def test_expression(text):
 
 
 @pytest.mark.parametrize(
-    "function", [assigned, aliased, reused_buffer, plain_arrays, assembled, unpacked, recurrence, smoothed]
+    "function", [assigned, aliased, reused_buffer, plain_arrays, with_a_rim, assembled, unpacked, recurrence, smoothed]
 )
 def test_program(function):
     check(function)
@@ -292,6 +298,7 @@ def simulation(x):
         (lambda x: np.sort(x)[0], "sort"),
         (lambda x: np.sum(x % 2), "remainder"),
         (lambda x: np.sum(special.gamma(x)), "gamma"),
+        (lambda x: special.softmax(x)[0], "calls `softmax` from SciPy"),
         (lambda x: np.sum(x[x > 0.5]), "mask depends on x"),
         (lambda x: np.sum(x, where=np.arange(x.size) > 1), "sum"),
         (lambda x: np.sum(x.astype(np.float32)), "float64"),

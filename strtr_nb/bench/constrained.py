@@ -69,7 +69,7 @@ def _ipopt(problem: ConstrainedProblem) -> Callable[[], tuple[Array, Array, int]
 
 SOLVERS = {"strtr_nb": _ours, "IPOPT": _ipopt}
 
-
+# %% ../../nbs/bench/07_constrained.ipynb #9e2ef65f
 def runs(solver: str, name: str, n: int, repeats: int, clock: Callable[[], float]) -> Iterator[Run | None]:
     """None when the preparation is over, and then each run."""
     solve = SOLVERS[solver](problem := PROBLEMS[name](n))
@@ -101,7 +101,7 @@ def best_run(solver: str, name: str, n: int, repeats: int, limit: float, clock: 
         worker.join()
     return min(found, default=None)
 
-
+# %% ../../nbs/bench/07_constrained.ipynb #2b168687
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description="Time the augmented Lagrangian method beside IPOPT.")

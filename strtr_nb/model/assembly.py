@@ -122,7 +122,7 @@ def _scatter(out: Array, slots: Array, mirror: Array, weights: Array, rows: Arra
                 for e in range(count):
                     out[np.uint32(slots[j, low + e])] += buffer[e]
 
-
+# %% ../../nbs/model/07_assembly.ipynb #4c78d34c
 def scatter(out: Array, slots: Array, weights: Array, rows: Array, mirror: Array | None = None) -> None:
     """Add `weights @ rows` to `out` at `slots`, and at `mirror` too if that is given."""
     if rows.shape[1] >= COMPILE_FROM:
@@ -139,7 +139,7 @@ def triangle(rank: int) -> tuple[Array, Array]:
     """The row and column of each stored entry of an element Hessian."""
     return np.tril_indices(rank)
 
-
+# %% ../../nbs/model/07_assembly.ipynb #88b2242a
 class _Stencil:
     def __init__(self, group: Group) -> None:
         (a, b), basis, self.index = triangle(group.rank), group.basis, group.index
@@ -210,7 +210,7 @@ class _Operator:
     def product(self, h: Array, v: Array) -> Array:
         return self.transpose @ _times(h, self.group.internal(v)).ravel()
 
-
+# %% ../../nbs/model/07_assembly.ipynb #40dfe025
 def _plan(group: Group) -> Any:
     """How the Hessians of `group` enter the whole."""
     if group.linear is None:

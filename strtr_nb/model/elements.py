@@ -46,7 +46,7 @@ class Draft(Graph):
                 used[kind].append(self.leaves[kind][j])
         return Batch(size, rows, tuple(formula), used)
 
-
+# %% ../../nbs/model/13_elements.ipynb #9c886050
 def same(a: Run, b: Run) -> bool:
     """Whether two equally long sequences are equal. Most that differ do so at one end."""
     if not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and type(a) is type(b):
@@ -147,7 +147,7 @@ def _written_out(reader: Reader, ids: Run, weights: list[Run], depth: int) -> in
         total = draft.add("add", total, term if weight is None else draft.add("multiply", draft.constant(weight), term))
     return total
 
-
+# %% ../../nbs/model/13_elements.ipynb #e50096d0
 def _sum(reader: Reader, nodes: Nodes, depth: int) -> int:
     lengths, ids, weights = sum_rows(nodes)
     longest, ragged = int(np.max(lengths)), np.ptp(lengths) > 0

@@ -35,7 +35,7 @@ def _form(draft: Draft, op: str, nodes: list[int], forms: list[Any], numbers: li
             return forms[j][0] * numbers[1 - j] if op == "multiply" else forms[j][0] / numbers[1 - j], rest
     return None
 
-
+# %% ../../nbs/model/14_internal_variables.ipynb #4fdcc0dd
 def _with_forms(batch: Batch) -> Batch:
     """The same formula, with leaves that are linear forms in the batch's sources."""
     draft, units = Draft(), np.eye(len(batch.leaves["u"]))
@@ -65,7 +65,7 @@ def _coordinates(basis: list[Array], form: Array) -> Array | None:
     weights[abs(weights) < 1e-14 * abs(weights).max(initial=0)] = 0.0
     return weights if (abs(weights @ rows - form) <= 1e-14 * (abs(weights) @ abs(rows))).all() else None
 
-
+# %% ../../nbs/model/14_internal_variables.ipynb #4cdbc23b
 def reduced(batch: Batch) -> tuple[Batch, Array]:
     """The batch in its internal variables, and the basis that makes them from its sources."""
     k = len(batch.leaves["u"])
@@ -148,7 +148,7 @@ def cost(nodes: int, rank: int, size: int) -> int:
         raise TraceError(f"an element with {rank} variables and {nodes} operations is too wide to differentiate")
     return estimate
 
-
+# %% ../../nbs/model/14_internal_variables.ipynb #20b23283
 def to_group(batch: Batch, n: int) -> FormulaGroup | Run:
     """The group of a batch on `n` variables, or the values of its terms if they are constant."""
     sources, (batch, basis) = batch.leaves["u"], reduced(batch)

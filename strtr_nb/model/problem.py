@@ -40,7 +40,7 @@ def read_point(x: Any, n: int) -> Array:
         raise ValueError(f"x must have shape ({n},), not {point.shape}")
     return point
 
-
+# %% ../../nbs/model/15_problem.ipynb #736dfa94
 def _read_index(index: Any, n: int) -> Array:
     table = np.asarray(index)
     if table.size and table.dtype.kind not in "iu":
@@ -53,7 +53,7 @@ def _read_index(index: Any, n: int) -> Array:
         raise ValueError(f"index {table.min() if table.min() < 0 else table.max()} is out of range for {n} variables")
     return np.array(np.atleast_2d(table.T), np.int32, order="C")
 
-
+# %% ../../nbs/model/15_problem.ipynb #84b051da
 def _read_basis(basis: Any, k: int) -> Array:
     rows = np.eye(k) if basis is None else np.atleast_2d(_real(basis, "basis"))
     if rows.ndim != 2 or rows.shape[1] != k or not rows.size:

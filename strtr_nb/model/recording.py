@@ -17,9 +17,19 @@ from typing import Any
 
 import numpy as np
 
+from . import numpy_products  # noqa: F401 (it adds to FUNCTIONS)
 from .numpy_functions import fold, variables
 from .tape import Tape, TraceError
 from .traced_values import FUNCTIONS, Traced, is_traced, lift, tape_of
+
+# %% ../../nbs/model/11_recording.ipynb #bb7016f2
+class _Copyable(np.ndarray):
+    """One of the function's own arrays, whose copies can hold traced values."""
+
+    tape: Any = None
+
+    def copy(self, order: Any = "C") -> Any:  # type: ignore[override]
+        return np.array(self, order=order) if self.tape is None else lift(self.tape, np.asarray(self))
 
 # %% ../../nbs/model/11_recording.ipynb #28a27b50
 class _Lifting:
@@ -40,7 +50,7 @@ class _Numpy:
     """NumPy, except that new float arrays can hold traced values."""
 
     def __init__(self, tape: Tape, blanks: bool) -> None:
-        self._tape = tape
+        self._tape, self._blanks = tape, blanks
         for name in ("array", "asarray", "asanyarray", "ascontiguousarray"):
             setattr(self, name, functools.partial(self._convert, getattr(np, name)))
         for name in ("zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "copy") * blanks:
@@ -79,7 +89,7 @@ def _logsumexp(original: Any, a: Any, axis: Any = None, *args: Any, keepdims: bo
     plain = np.log(np.sum(np.exp(a), axis, keepdims=keepdims))
     return fold("logaddexp", a, axis, keepdims) if a.size <= 12 * plain.size else plain
 
-
+# %% ../../nbs/model/11_recording.ipynb #4ce1a14d
 class _Scipy:
     """One of SciPy's modules, with those functions swapped."""
 
@@ -103,10 +113,17 @@ def _is_library(module: Any) -> bool:
     return str(module).startswith(("numpy.", "scipy.", "strtr_nb.model."))
 
 
+def _assigned(codes: list[Any], how: str) -> set[str]:
+    return {step.argval for code in codes for step in dis.get_instructions(code) if step.opname == how}
+
+# %% ../../nbs/model/11_recording.ipynb #91fa7643
 def _rebound(value: Any, numpy: _Numpy, done: dict[int, Any]) -> Any:
     """`value`, or a copy of it in which NumPy is `numpy`."""
     if value is np or (swapped := _swapped(value)) is not value:
         return numpy if value is np else swapped
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.ndim and numpy._blanks:
+        value = value.view(_Copyable)
+        value.tape = numpy._tape
     if isinstance(value, MethodType):
         return MethodType(_rebound(value.__func__, numpy, done), value.__self__)
     if isinstance(value, functools.partial):
@@ -118,16 +135,17 @@ def _rebound(value: Any, numpy: _Numpy, done: dict[int, Any]) -> Any:
     codes, done[id(value)] = [value.__code__], value
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, type(code))]
-    if any(dis.opmap["STORE_GLOBAL"] in code.co_code[::2] for code in codes):
+    if _assigned(codes, "STORE_GLOBAL"):
         return value
     scope = value.__globals__
     used = {name: _rebound(scope[name], numpy, done) for code in codes for name in code.co_names if name in scope}
-    cells = tuple(_rebound_cell(cell, numpy, done) for cell in value.__closure__ or ())
+    kept, outer = _assigned(codes, "STORE_DEREF"), zip(codes[0].co_freevars, value.__closure__ or (), strict=True)
+    cells = tuple(cell if name in kept else _rebound_cell(cell, numpy, done) for name, cell in outer)
     copy = done[id(value)] = FunctionType(value.__code__, scope | used, value.__name__, value.__defaults__, cells)
     copy.__kwdefaults__ = value.__kwdefaults__
     return copy
 
-
+# %% ../../nbs/model/11_recording.ipynb #4305500c
 def _rebound_cell(cell: Any, numpy: _Numpy, done: dict[int, Any]) -> Any:
     try:
         contents = _rebound(cell.cell_contents, numpy, done)
@@ -144,6 +162,9 @@ def _explain(error: Exception) -> TraceError:
         return TraceError(f"cannot trace the function: {cause}")
     code, line = users[-1][0].f_code, users[-1][1]
     text = linecache.getline(code.co_filename, line).strip()[:200]
+    inner = [frame for frame, _ in frames[frames.index(users[-1]) + 1 :]]
+    if inner and str(inner[0].f_globals.get("__name__")).startswith("scipy."):
+        cause = f"it calls `{inner[0].f_code.co_name}` from SciPy, in which {cause}"
     place = f"line {line} of {os.path.basename(code.co_filename)}, in {code.co_name}"
     return TraceError(f"cannot trace {place}{f' (`{text}`)' if text else ''}: {cause}")
 
@@ -158,7 +179,7 @@ def _attempt(tape: Tape, call: Callable[..., Any], function: Any) -> Any:
         raise _explain(tape.refusal or error) from error
     raise _explain(tape.refusal)  # the function caught it
 
-
+# %% ../../nbs/model/11_recording.ipynb #4e255a4a
 def record(function: Any, n: int, call: Callable[[Any, Any], Any]) -> tuple[Tape, Any]:
     """A closed tape of `call(function, x)` for `n` variables, and its traced result."""
     for attempt in range(3):

@@ -40,7 +40,7 @@ class Terms:
 def _product(a: Run, b: Run) -> Run:
     return a if isinstance(b, float) and b == 1 else b if isinstance(a, float) and a == 1 else a * b
 
-
+# %% ../../nbs/model/12_sums.ipynb #6baadf5e
 def _stacked(parts: list[Terms]) -> Terms:
     if (size := sum(part.size for part in parts)) > MAX_ARRAY:
         raise TraceError(f"it is too dense: writing out its sums takes more than {MAX_ARRAY:,} terms")
@@ -118,7 +118,7 @@ def _walk(tape: Tape, terms: Terms) -> list[Terms]:
             pending[key] = pending.get(key, 0.0) + share
     return _sorted_out(tape, ends, terms.rows)
 
-
+# %% ../../nbs/model/12_sums.ipynb #f6866444
 def _sorted_out(tape: Tape, ends: list[tuple[int, int, float]], old_rows: Run) -> list[Terms]:
     """The ends of a walk, in the order in which they were made. A few array sums stay apart, each in its cheap form."""
     rows, ids, weights = (np.array(column) for column in zip(*ends, strict=True))

@@ -62,10 +62,8 @@ class Block:
     values: Any = None  # of constants, or the weights of a sum (None if all are 1)
     rows: Any = None  # of a sum: their common length, or where each one starts
 
-
-class Tape:
-    """The operations applied to `n` variables."""
-
+# %% ../../nbs/model/08_tape.ipynb #0f6ce5ab
+class _Recorder:
     def __init__(self, n: int) -> None:
         self.n, self.size, self.load = n, 0, 0
         self.codes: dict[Any, int] = {"constant": 0}
@@ -104,6 +102,10 @@ class Tape:
         self.pool.fromlist([0, len(self.numbers), 0, 0])
         self.numbers.append(value)
         return -(len(self.pool) >> 2)
+
+# %% ../../nbs/model/08_tape.ipynb #7ffa6408
+class Tape(_Recorder):
+    """The operations applied to `n` variables."""
 
     def block_of(self, node: int) -> Block:
         return self.blocks[bisect.bisect(self.starts, node) - 1]
@@ -186,7 +188,7 @@ def _block_rows(block: Block, local: Run) -> tuple[Run, Run, Run]:
         at = range(starts[0], starts[-1] + lengths[-1]) if consecutive else _ragged(starts, lengths)
     return lengths, pick(block.operands[0], at), pick(1.0 if block.values is None else block.values, at)
 
-
+# %% ../../nbs/model/08_tape.ipynb #6f9179d3
 def sum_rows(nodes: Nodes) -> tuple[Run, Run, Run]:
     """The lengths, ids and weights of the rows of some sums."""
     if nodes.block is not None:

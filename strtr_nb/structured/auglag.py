@@ -42,7 +42,7 @@ def _balancing_forces(merit: Merit, stepper: MeritStepper) -> Array:
     except Indefinite:
         return np.zeros(k.size)
 
-
+# %% ../../nbs/structured/24_auglag.ipynb #2ccdd369
 def _choose_penalty(merit: Merit, stepper: MeritStepper, multipliers: Array, modest: float) -> None:
     merit.load(multipliers, modest)
     for _ in range(4):
@@ -96,8 +96,8 @@ class _Verdict:
         pressed = (self.residual != -self.gradient) & (active != 0)
         return fields | {"bound_multipliers": np.where(pressed, -self.gradient, 0.0), "penalty": merit.penalty}
 
-# %% ../../nbs/structured/24_auglag.ipynb #2bbd715d
-class _State:
+# %% ../../nbs/structured/24_auglag.ipynb #af65750c
+class _Setting:
     def __init__(self, merit: Merit, box: Box, options: AuglagOptions, monitor: Monitor) -> None:
         self.merit, self.box, self.options, self.monitor = merit, box, options, monitor
         self.x0, self.f0, self.size = merit.x, merit.f, max(1.0, abs(merit.x).max())
@@ -117,6 +117,8 @@ class _State:
         self.search.stepper, self.point = stepper, self.search.evaluate(merit.x)
         self.stop: Status | None = None
 
+# %% ../../nbs/structured/24_auglag.ipynb #2bbd715d
+class _State(_Setting):
     def reload(self, multipliers: Array, penalty: float) -> None:
         """Change the merit function."""
         self.merit.load(multipliers, min(penalty, 1e14 * self.modest))
@@ -214,7 +216,7 @@ def _solved_enough(state: _State) -> bool:
     )
     return trial.predicted <= trial.noise or (trial.ratio > 0.5 and remaining <= 0.05 * dot(merit.k * merit.r, merit.r))
 
-
+# %% ../../nbs/structured/24_auglag.ipynb #bcaec1ae
 class _Schedule:
     """Updates the multipliers and the penalty, and counts the updates that achieve nothing."""
 
@@ -269,12 +271,18 @@ def _descend(state: _State) -> Status:
         if schedule.stubborn >= 3 or schedule.idle >= 6:
             return Status.STALLED
 
-
+# %% ../../nbs/structured/24_auglag.ipynb #6cf080d4
 def _stationary_to_rounding(state: _State) -> bool:
-    state.plan()
-    verdict = state.verdict(state.stepper.forces)
-    state.merit.use_dual(verdict.multipliers)
-    return verdict.feasible and state.tolerance.met_at_stall(verdict.residual, verdict.noise())
+    """When updates gain nothing more: whether a few more steps on this merit function leave only rounding errors."""
+    for _ in range(8):
+        state.plan()
+        verdict = state.verdict(state.stepper.forces)
+        if verdict.feasible and state.tolerance.met_at_stall(verdict.residual, verdict.noise()):
+            state.merit.use_dual(verdict.multipliers)
+            return True
+        if state.stop or not state.advance():
+            break
+    return False
 
 # %% ../../nbs/structured/24_auglag.ipynb #288022f8
 def _solve(state: _State) -> Status:
@@ -293,9 +301,9 @@ def _solve(state: _State) -> Status:
         elif status is Status.STALLED and not state.leave_saddle():
             return Status.SUCCESS
         state.search.reset(merit.x)
-    return Status.STALLED if state.search.last is None or state.search.last.finite else Status.NONFINITE
+    return state.stop or (Status.NONFINITE if state.search.last and not state.search.last.finite else Status.STALLED)
 
-
+# %% ../../nbs/structured/24_auglag.ipynb #d4dc8823
 @np.errstate(all="ignore")
 def solve_auglag(
     objective: Any, constraints: Any, x0: Array, box: Box, options: AuglagOptions, monitor: Monitor

@@ -36,7 +36,7 @@ def _whole(hessian: Any) -> Callable[[float], Hessian]:
     stored.matrix.data[~np.isfinite(stored.matrix.data)] = 0.0
     return lambda theta: stored
 
-
+# %% ../../nbs/structured/20_merit.ipynb #55afd81a
 def _by_elements(second: Any, x: Array, forces: Array | None) -> Callable[[float], Hessian] | None:
     """θ -> Hessian, if the function `second` belongs to a problem with elements."""
     owner: Any = getattr(second, "__self__", None)

@@ -28,7 +28,7 @@ def _stand_in(parts: list[Hessian]) -> Any:
             total = total + np.linalg.norm(part.extra(probe)) / np.linalg.norm(probe)
     return total
 
-
+# %% ../../nbs/structured/22_spring_qp.ipynb #baa8eb5e
 class SpringQP:
     """The model of `merit` in z = (s, t), convexified by `theta` and the diagonal `sigma`."""
 
@@ -89,7 +89,7 @@ def _reach(*pairs: tuple[Array, Array]) -> float:
     """How far we can move before some positive quantity reaches zero."""
     return 1 / max(1e-300, *((-change / value).max() for value, change in pairs))
 
-
+# %% ../../nbs/structured/22_spring_qp.ipynb #ad2d2f4d
 class _Interior:
     def __init__(self, qp: SpringQP, z: Array, scale: float) -> None:
         below, above = (np.flatnonzero(~qp.fixed & np.isfinite(limit)) for limit in (qp.lower, qp.upper))

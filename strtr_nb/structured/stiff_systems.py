@@ -33,7 +33,7 @@ def _add_squares(starts: Array, values: Array, weights: Array, slots: Array, out
                 out[np.uint32(slots[np.uint64(at + a * length + b)])] += weights[i] * product
         at += length * length
 
-
+# %% ../../nbs/structured/21_stiff_systems.ipynb #6f0bb636
 class _Plan:
     def __init__(self, matrices: list[sparse.csr_array], J: sparse.csr_array) -> None:
         n, every = J.shape[1], np.arange(J.shape[1])

@@ -59,7 +59,10 @@ def ipopt(tolerance: float) -> Solver:
     """IPOPT on CasADi's expression graphs, which are built here, before any clock starts."""
     import casadi
 
-    settings = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500, "tol": tolerance}}
+    settings: dict[str, Any] = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500, "tol": tolerance},
+    }
     solvers = {}
     for name, problem in PROBLEMS.items():
         x = casadi.SX.sym("x", len(problem.minimizers[0]))

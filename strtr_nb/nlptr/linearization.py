@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..core.jit import Array, kernel
+from ..core.stopping import EPS
 from .active_set import WorkingSet, approach, descend
 from .dense import blend, combine, times
 from .gqp import Gqp, minimize_parabolas, principal_directions
@@ -164,7 +165,9 @@ class GeneralModel:
     def place(self, s: Array) -> Array:
         lower, upper = self.limits.lower[: s.size], self.limits.upper[: s.size]
         x = np.minimum(np.maximum(self.x + self.sizes * s, lower), upper)
-        return np.where(s <= self.low[: s.size], lower, np.where(s >= self.high[: s.size], upper, x))
+        low, high = self.low[: s.size], self.high[: s.size]
+        rounding = 1e-13 * np.abs(s).max() + 4 * EPS * np.abs(x) / self.sizes
+        return np.where(s <= low + rounding, lower, np.where(s >= high - rounding, upper, x))
 
     def correction(self, s: Array, miss: Array, radius: float) -> Array:
         planned, shift = np.concatenate([s, self.A @ s]), np.concatenate([np.zeros(s.size), miss])

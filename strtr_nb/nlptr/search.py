@@ -79,7 +79,7 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
 class _Search:
     def __init__(self, state: State) -> None:
         self.state, self.restore, self.watchdog = state, Restoration(state), _Watchdog(state)
-        self.far, self.detail = 1e6 * state.model.sizes.max(), ""
+        self.far, self.detail, self.suspicion = 1e6 * max(state.model.sizes.tolist()), "", 0
 
     def run(self) -> Status:
         state, status = self.state, None
@@ -106,7 +106,7 @@ class _Search:
                     "" if step.gain > 1e-10 * state.tolerance.scale else "x grows without limit while f levels off"
                 )
                 return Status.STALLED if self.detail else Status.UNBOUNDED
-        if state.violation < 1e-7 and not state.relaxed and _degenerate(state, 1e9):
+        if state.violation < 1e-6 and not state.relaxed and self._crawling():
             state.relax()
             return None
         stalled = self.watchdog.stalled(step)
@@ -117,6 +117,10 @@ class _Search:
             return self._recover()
         _try_step(state, step, self.watchdog)
         return None
+
+    def _crawling(self) -> bool:
+        self.suspicion += _degenerate(self.state, 1e4)
+        return self.suspicion > 40 or (self.suspicion > 3 and _degenerate(self.state, 1e9))
 
     def _recover(self) -> Status | None:
         state, self.watchdog = self.state, _Watchdog(self.state)
@@ -139,4 +143,8 @@ def search(state: State) -> Result:
         fields = run.restore.least
     if state.relaxed and not run.detail:
         run.detail = "the active constraints are degenerate there, so their limits were widened by their tolerance"
+    if status == Status.SUCCESS and not state.limits.equalities_only:
+        x, limits, signs = state.point.x, state.limits, np.sign(state.model.bound_multipliers)
+        reached = np.where(x <= limits.lower[: x.size], -1, x >= limits.upper[: x.size])
+        fields["active"] = np.where(reached, reached, signs).astype(np.int8)
     return state.monitor.result(status, detail=run.detail, radii=np.array([state.radius]), **fields)

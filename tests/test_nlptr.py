@@ -1,0 +1,177 @@
+"""NLPTR through `minimize`. The notebooks check its parts, and the errors in the thesis."""
+
+import numpy as np
+import pytest
+from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint
+
+import strtr_nb as st
+from strtr_nb import Status
+from strtr_nb.bench import cutest, nlptr
+from strtr_nb.problems.hock_schittkowski import PROBLEMS, STARTS
+
+STANDARD = {start.name: np.array(start.x0) for start in reversed(STARTS)}
+VARIANTS = ["default", "thesis"]
+
+
+def hs(name, x0=None, **options):
+    return st.minimize(x0=STANDARD[name] if x0 is None else x0, **PROBLEMS[name].arguments(), options=options)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("source", ["traced", "gradients", "values", "strategy"])
+def test_every_source_of_derivatives(variant, source):
+    for name, problem in PROBLEMS.items():
+        given = source in ("gradients", "strategy")
+        result = st.minimize(
+            problem.fun,
+            STANDARD[name],
+            jac=problem.jac if given else None,
+            hess=BFGS() if source == "strategy" else None,
+            constraints={"type": "eq", "fun": problem.constraint, "jac": problem.constraint_jac if given else None},
+            options={"variant": variant, "trace": None if source == "traced" else False},
+        )
+        assert result.success and nlptr.solved(problem, result.x), name
+        assert np.allclose(problem.jac(result.x) + result.multipliers @ problem.constraint_jac(result.x), 0, atol=1e-4)
+
+
+def test_random_starts():
+    table = nlptr.measure({"default": nlptr.ours()}, nlptr.random_starts(10, seed=7))["default"]
+    assert table[:, :2].all() and table[:, 2].mean() < 18
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_degenerate_programs(seed):
+    """Many limits, some of them dependent, pass through one point. The objective is linear, convex or indefinite."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 15), rng.integers(4, 25)
+    A, corner = rng.integers(-2, 3, (m, n)) * (rng.random((m, n)) < 0.5), rng.integers(-1, 2, n)
+    A[-1], A[-2] = A[0] + A[1], A[2]
+    Q, g, B = rng.normal(size=(n, n)), rng.integers(-3, 4, n), rng.normal(size=(2, n, n))
+    Q, B = [0 * Q, Q @ Q.T, Q + Q.T][seed % 3], B + B.transpose(0, 2, 1)
+    below, above = rng.choice([0, 0, 1, np.inf], m), rng.choice([0, 1, np.inf, np.inf], m)
+    level = B @ corner @ corner / 2
+    curved = NonlinearConstraint(
+        lambda x: B @ x @ x / 2, level - [0, np.inf], level, lambda x: B @ x, lambda x, w: np.tensordot(w, B, 1)
+    )
+    given = dict(fun=lambda x: g @ x + x @ Q @ x / 2, jac=lambda x: g + Q @ x, hess=Q, bounds=Bounds(-1, 2))
+    given["constraints"] = [LinearConstraint(A, A @ corner - below, A @ corner + above), curved][: 1 + seed % 2]
+    result = st.minimize(x0=3 * rng.normal(size=n), **given)
+    assert result.success and cutest.solved(given, result.x)
+    assert (
+        np.all(result.bound_multipliers * result.active >= 0) and not result.bound_multipliers[result.active == 0].any()
+    )
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_other_units(name):
+    problem, rng = PROBLEMS[name], np.random.default_rng(len(name))
+    d = 10 ** rng.uniform(-6, 6, STANDARD[name].size)
+    w = 10 ** rng.uniform(-6, 6, problem.constraint(STANDARD[name]).size)
+    constraint = NonlinearConstraint(
+        lambda x: w * problem.constraint(x / d),
+        0,
+        0,
+        lambda x: w[:, None] * problem.constraint_jac(x / d) / d,
+        lambda x, v: problem.constraint_hess(x / d, w * v) / np.outer(d, d),
+    )
+    derivatives = dict(jac=lambda x: problem.jac(x / d) / d, hess=lambda x: problem.hess(x / d) / np.outer(d, d))
+    result = st.minimize(lambda x: problem.fun(x / d), d * STANDARD[name], constraints=constraint, **derivatives)
+    assert result.success and nlptr.solved(problem, result.x / d)
+
+
+def test_a_cusp_without_multipliers():
+    """Problem 13 of Hock and Schittkowski."""
+    cusp = {"type": "ineq", "fun": lambda x: (1 - x[0]) ** 3 - x[1]}
+    result = st.minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2, -2], bounds=(0, None), constraints=cusp)
+    assert result.success and np.allclose(result.x, [1, 0], atol=1e-3)
+
+
+def test_degenerate_constraints_are_widened_and_the_result_says_so():
+    """The only feasible point is the start, where the constraint has no gradient to hold the objective back."""
+    chain = NonlinearConstraint(lambda x: np.array([x[0] ** 2 + x[1] ** 2, x[2] ** 2 - x[1]]), 0, 0)
+    result = st.minimize(lambda x: x[0] + x[2], np.zeros(3), constraints=chain)
+    assert result.success and np.abs(result.x).max() < 0.03
+    assert result.constr_violation == pytest.approx(np.abs(chain.fun(result.x)).max(), abs=1e-15)
+    assert result.constr_violation < 1e-8 or "widened" in result.message
+
+
+def test_an_undeclared_edge_of_the_domain():
+    def entropy(x):
+        return np.sum((x - 100) * np.log(x - 100))
+
+    result = st.minimize(entropy, [102, 100.01, 105], constraints=LinearConstraint([1, 1, 1], 301, 301))
+    assert result.success and np.allclose(result.x - 100, 1 / 3)
+    beyond = st.minimize(entropy, [102, 101, 105], constraints=LinearConstraint([1, 1, 1], 0, 0))
+    assert beyond.status == Status.NONFINITE
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_infeasible_equalities_end_at_the_least_infeasible_point(variant):
+    lines = LinearConstraint([[1, 1], [2, 2]], [0, 5], [0, 5])
+    result = st.minimize(lambda x: x @ x, [3.0, -7.0], constraints=lines, options={"variant": variant})
+    assert result.status == Status.INFEASIBLE and result.x.sum() == pytest.approx(2)
+    assert result.constr_violation == pytest.approx(2)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_start_on_a_maximum(variant):
+    result = hs("HS42", [2, 2, -0.6 * 2**0.5, -0.8 * 2**0.5], variant=variant)
+    assert result.success and result.fun == pytest.approx(13.857864)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_budgets_and_warm_starts(variant):
+    whole = hs("HS77", np.full(5, 10.0), variant=variant)
+    for budget, status in [("maxiter", Status.MAXITER), ("maxfev", Status.MAXFEV)]:
+        for limit in range(1, 9):
+            part = hs("HS77", np.full(5, 10.0), variant=variant, **{budget: limit})
+            assert part.status == status and (part.nit if budget == "maxiter" else part.nfev) == limit
+    rest = hs("HS77", variant=variant, warm_start=part)
+    assert rest.success and rest.nit < whole.nit
+    assert hs("HS77", variant=variant, warm_start=rest).nit == 0
+    assert hs("HS77", variant=variant, maxtime=0).status == Status.MAXTIME
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_explicit_tolerances_and_radius(variant):
+    loose, tight = (hs("HS26", variant=variant, gtol=tol, ctol=tol) for tol in (1e-2, 1e-11))
+    assert loose.success and tight.success and loose.nit < tight.nit
+    assert max(tight.optimality, tight.constr_violation) <= 1e-11
+    first = hs("HS60", variant=variant, initial_radius=1e-3, maxiter=1)
+    assert 0 < np.linalg.norm(first.x - STANDARD["HS60"]) <= 1.01e-3
+
+
+def test_the_thesis_variant_refuses_inequalities_and_bounds():
+    with pytest.raises(ValueError, match="equality constraints only"):
+        st.minimize(x0=[1, 1], bounds=(0, 2), **PROBLEMS["HS6"].arguments(), options={"variant": "thesis"})
+
+
+@pytest.mark.parametrize(
+    ("g", "H", "delta", "cause"),
+    [
+        ([1, 2, 3], np.eye(2), 1, "shape"),
+        ([1, np.nan], np.eye(2), 1, "finite"),
+        ([1, 2], [[1, 2], [3, 4]], 1, "symmetric"),
+        ([1, 2], np.eye(2), 0, "positive"),
+    ],
+)
+def test_utr2d_names_bad_input(g, H, delta, cause):
+    with pytest.raises(ValueError, match=cause):
+        st.utr2d(g, H, delta)
+
+
+@pytest.mark.parametrize(
+    ("g", "H", "delta", "best", "local"),
+    [
+        ([1e-300, 0], [-1, 1], 1, [-1, 0], [1, 0]),
+        ([1e-13, 2], [-1, 1], 1, [-(1e-13 ** (1 / 3)), -1], None),  # on the brink of the hard case
+        ([3e300, 4e300], [-1e-300, 1], 1e-300, [-6e-301, -8e-301], None),
+        ([1e-300, 2e-300], [1, 2], 1e300, [-1e-300, -1e-300], None),
+        ([1e-200, 0], [-1e300, 1e300], 1e200, [-1e200, 0], [1e200, 0]),
+        ([1e-20, 1], [0, 2], 1, [-(0.75**0.5), -0.5], None),
+    ],
+)
+def test_utr2d_at_extremes(g, H, delta, best, local):
+    found = st.utr2d(g, np.diag(H), delta)
+    assert found.shape == "point" and np.allclose(found.global_minimizers, [best], rtol=1e-4, atol=0)
+    assert found.nonglobal is None if local is None else np.allclose(found.nonglobal, local, atol=0)

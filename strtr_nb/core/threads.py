@@ -12,6 +12,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 # %% ../../nbs/core/02_threads.ipynb #82c4a15a
 def thread_count() -> int:
     """`STRTR_NUM_THREADS` if it is set, else the number of cores that this process may use (at most 8)."""
@@ -39,3 +41,7 @@ def in_parallel(work: Callable[..., Any], count: int, *args: Any, grain: int = 2
     finally:
         for other in others:
             other.result()
+
+# %% ../../nbs/core/02_threads.ipynb #6a062483
+_block = np.empty(4_000_000)
+del _block

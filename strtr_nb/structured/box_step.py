@@ -118,12 +118,21 @@ class BoxStepper:
             relax(matrix.layout, matrix.data, g, (region.lower, region.upper), s)
         return s
 
+    def _unflattened(self, x: Array, region: Box, s: Array) -> Array:
+        walled = (s == region.lower) & (s > self.box.lower - x) | (s == region.upper) & (s < self.box.upper - x)
+        if np.count_nonzero(walled) < max(20, s.size / 10):
+            return s
+        free = self.newton.minimize(self._region(x, 1e12 * np.abs(s).max()), self.tolerance)[0]
+        room = np.where(free > 0, region.upper, region.lower)[free != 0] / free[free != 0]
+        shortened, g, hessian = region.project(free * room.min(initial=1.0)), self.model.g, self.model.hessian
+        return shortened if _value(g, hessian, shortened) < 0.2 * _value(g, hessian, s) else s
+
     def step(self, x: Array, radii: Any, inner: Callable[[], Array] | None = None) -> Array:
         """A step within the radii, or one radius. Only within the `inner` radii, if given, does it seek out a wall."""
         region = self._region(x, radii)
         s, witnesses = self.newton.minimize(region, self.tolerance)
         if not self.newton.theta:
-            return s
+            return self._unflattened(x, region, s)
         if inner is None:
             return self._improve(region, s, [s, *witnesses])
         region = self._region(x, inner())

@@ -146,6 +146,14 @@ class Search(_Evaluations):
 
     def attempt(self, point: Point, s: Array, escaping: bool = False) -> Trial | None:
         """Evaluate the function after the step s. None if that would not move x."""
+        trial = self._attempt(point, s, escaping)
+        if trial is None or trial.finite or not isinstance(self.feasible, Box):
+            return trial
+        suspect = self.model.variable_radii(np.isfinite(trial.df) + 1.0) == 1
+        landed = suspect & (trial.s != 0) & ~self.feasible.free(trial.end.x)
+        return self._attempt(point, np.where(landed, 0.9 * trial.s, trial.s), escaping) if landed.any() else trial
+
+    def _attempt(self, point: Point, s: Array, escaping: bool) -> Trial | None:
         for safe in (escaping, True):
             x = self.land(point.x, s)
             dm = self.model.decreases(s := x - point.x)

@@ -35,9 +35,9 @@ class Face(NamedTuple):
         rows = sparse.csr_array((0, free.size) if rows is None else rows)
         return cls(np.where(free, np.cumsum(free) - 1, -1), rows, sparse.csr_array(rows.shape))
 
-# %% ../../nbs/sets/01_base.ipynb #fb7b7c82
-class ConvexSet:
-    """A closed convex set that is not empty. Pass one to `minimize` in `constraints=`."""
+# %% ../../nbs/sets/01_base.ipynb #929103cd
+class _Projecting:
+    """A projection, and what follows from it."""
 
     n: int | None = None  # the number of variables; None if the set fits any number
     weighted = False  # whether `project` can use weights
@@ -63,17 +63,21 @@ class ConvexSet:
         magnified = (self.project(x - t * g) - x) / t
         return plain if np.abs(plain).max() > np.abs(magnified).max() + 1e3 * EPS * size else magnified
 
-    def sized(self, n: int) -> "ConvexSet":
-        """This set in n variables, or a `ValueError` if it has another size."""
-        if self.n not in (None, n):
-            raise ValueError(f"the {type(self).__name__} has {self.n} variables, but it is used for {n}")
-        return self
-
     def _point(self, x: Any) -> Array:
         point = np.asarray(x, float)
         if point.ndim != 1 or self.n not in (None, point.size):
             raise ValueError(f"the {type(self).__name__} has {self.n or 'n'} variables, but x has shape {point.shape}")
         return point
+
+# %% ../../nbs/sets/01_base.ipynb #fb7b7c82
+class ConvexSet(_Projecting):
+    """A closed convex set that is not empty. Pass one to `minimize` in `constraints=`."""
+
+    def sized(self, n: int) -> "ConvexSet":
+        """This set in n variables, or a `ValueError` if it has another size."""
+        if self.n not in (None, n):
+            raise ValueError(f"the {type(self).__name__} has {self.n} variables, but it is used for {n}")
+        return self
 
     def clip(self, lower: Array, upper: Array) -> "ConvexSet | None":
         """The part of a sized set between two bounds. The caller knows that there is such a part."""

@@ -99,6 +99,38 @@ def _project(rows: _Rows, lower: Array, upper: Array, z: Array, give: Array, las
         )
     return v[:n], (v[n:], multipliers)
 
+# %% ../../nbs/sets/06_polyhedron.ipynb #0a0d4237
+class _RowSet(BoundedSet):
+    rows: _Rows
+    _last: dict[bool, Any]  # where the last projections ended, with and without weights
+
+    def sized(self, n: int) -> Self:
+        return super().sized(n)._with(_last={})  # so that one solve does not depend on the one before
+
+    def clip(self, lower: Array, upper: Array) -> Self:
+        return super().clip(lower, upper)._with(_last=dict(self._last))
+
+    def project(self, x: Array, weights: Array | None = None) -> Array:
+        x, plain = self._point(x), weights is None
+        give = np.ones(x.size) if weights is None else 1 / weights
+        y, self._last[plain] = _project(self.rows, self.lower, self.upper, x, give, self._last.get(plain))
+        return y
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        try:
+            return super().projected_gradient(x, g)
+        except ProjectionError:  # x - g is too far away; a shorter step, scaled up, can only overstate the answer
+            t = min(0.5, np.abs(x).max(initial=1e-8) / np.abs(g).max())
+            return (self.project(x - t * g) - x) / t
+
+    def room(self, x: Array, d: Array) -> float:
+        values, speeds = self.rows.matrix @ x, self.rows.matrix @ d
+        gaps = np.where(speeds > 0, self.rows.high - values, values - self.rows.low)
+        return min(super().room(x, d), first_contact(gaps, np.abs(speeds) * ~self.rows.tight(x)))
+
+    def face(self, x: Array) -> Face:
+        return Face.of(self.free(x), self.rows.matrix[np.flatnonzero(self.rows.tight(x))])
+
 # %% ../../nbs/sets/06_polyhedron.ipynb #1d6ad204
 def _read_rows(kind: str, matrix: Any, limit: Any) -> tuple[sparse.csr_array, Array, Array]:
     if matrix is None or limit is None:
@@ -117,7 +149,7 @@ def _check_not_empty(rows: _Rows, lower: Array, upper: Array) -> None:
         raise ValueError("the set is empty: no point satisfies all of its linear constraints and bounds")
 
 # %% ../../nbs/sets/06_polyhedron.ipynb #70cb77e4
-class Polyhedron(BoundedSet):
+class Polyhedron(_RowSet):
     """The set `A_ub @ x <= b_ub`, `A_eq @ x == b_eq`, `lower <= x <= upper`. The matrices may be dense or sparse."""
 
     def __init__(
@@ -151,33 +183,3 @@ class Polyhedron(BoundedSet):
         self._fix_size(matrix.shape[1])
         _check_not_empty(self.rows, self.lower, self.upper)
         return self
-
-    rows: _Rows
-    _last: dict[bool, Any]  # where the last projections ended, with and without weights
-
-    def sized(self, n: int) -> Self:
-        return super().sized(n)._with(_last={})  # so that one solve does not depend on the one before
-
-    def clip(self, lower: Array, upper: Array) -> Self:
-        return super().clip(lower, upper)._with(_last=dict(self._last))
-
-    def project(self, x: Array, weights: Array | None = None) -> Array:
-        x, plain = self._point(x), weights is None
-        give = np.ones(x.size) if weights is None else 1 / weights
-        y, self._last[plain] = _project(self.rows, self.lower, self.upper, x, give, self._last.get(plain))
-        return y
-
-    def projected_gradient(self, x: Array, g: Array) -> Array:
-        try:
-            return super().projected_gradient(x, g)
-        except ProjectionError:  # x - g is too far away; a shorter step, scaled up, can only overstate the answer
-            t = min(0.5, np.abs(x).max(initial=1e-8) / np.abs(g).max())
-            return (self.project(x - t * g) - x) / t
-
-    def room(self, x: Array, d: Array) -> float:
-        values, speeds = self.rows.matrix @ x, self.rows.matrix @ d
-        gaps = np.where(speeds > 0, self.rows.high - values, values - self.rows.low)
-        return min(super().room(x, d), first_contact(gaps, np.abs(speeds) * ~self.rows.tight(x)))
-
-    def face(self, x: Array) -> Face:
-        return Face.of(self.free(x), self.rows.matrix[np.flatnonzero(self.rows.tight(x))])

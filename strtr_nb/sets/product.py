@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['side_by_side', 'ProductSet']
 
-# %% ../../nbs/sets/07_product.ipynb #adc0424a
-from typing import Any
+# %% ../../nbs/sets/07_product.ipynb #e7ff605d
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -52,8 +52,45 @@ def _join(faces: list[Any], indices: list[Array]) -> Face:
         used += face.labels.max() + 1
     return Face(labels, side_by_side([f.rows for f in faces], indices), side_by_side([f.bends for f in faces], indices))
 
+# %% ../../nbs/sets/07_product.ipynb #2d632c58
+class _Blockwise(ConvexSet):
+    blocks: list[tuple[ConvexSet, Any]]
+
+    def _for(self, x: Array) -> Any:
+        return self if self.n else self.sized(x.size)
+
+    def project(self, x: Array, weights: Array | None = None) -> Array:
+        x = self._point(x)
+        y = np.empty(x.size)
+        for part, index in self._for(x).blocks:
+            y[index] = part.project(x[index], None if weights is None else weights[index])
+        return y
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        d = np.empty(x.size)
+        for part, index in self._for(x).blocks:
+            d[index] = part.projected_gradient(x[index], g[index])
+        return d
+
+    def clip(self, lower: Array, upper: Array) -> Self | None:
+        blocks = [(part.clip(lower[index], upper[index]), index) for part, index in self.blocks]
+        return self._with(blocks=blocks) if all(part for part, _ in blocks) else None
+
+    def face(self, x: Array) -> Face | None:
+        faces = [part.face(x[index]) for part, index in self.blocks]
+        return _join(faces, [index for _, index in self.blocks]) if all(faces) else None
+
+    def room(self, x: Array, d: Array) -> float:
+        return min(part.room(x[index], d[index]) for part, index in self.blocks)
+
+    def active(self, x: Array) -> Array:
+        flags = np.zeros(x.size, np.int8)
+        for part, index in self.blocks:
+            flags[index] = part.active(x[index])
+        return flags
+
 # %% ../../nbs/sets/07_product.ipynb #4b74b883
-class ProductSet(ConvexSet):
+class ProductSet(_Blockwise):
     """A set for each block of variables: `ProductSet((Simplex(), [0, 1, 2]), (Ball(0, 1), slice(3, 6)))`.
 
     Variables in no block are free. Sets that have a size may be listed in order: `ProductSet(Simplex(3), Simplex(4))`.
@@ -76,33 +113,3 @@ class ProductSet(ConvexSet):
             )
         blocks += [] if count.all() else [(Box(), every[count == 0])]
         return self._with(n=n, blocks=[(part.sized(index.size), index) for part, index in blocks])
-
-    def project(self, x: Array, weights: Array | None = None) -> Array:
-        x = self._point(x)
-        y = np.empty(x.size)
-        for part, index in (self if self.n else self.sized(x.size)).blocks:
-            y[index] = part.project(x[index], None if weights is None else weights[index])
-        return y
-
-    def projected_gradient(self, x: Array, g: Array) -> Array:
-        d = np.empty(x.size)
-        for part, index in (self if self.n else self.sized(x.size)).blocks:
-            d[index] = part.projected_gradient(x[index], g[index])
-        return d
-
-    def clip(self, lower: Array, upper: Array) -> "ProductSet | None":
-        blocks = [(part.clip(lower[index], upper[index]), index) for part, index in self.blocks]
-        return self._with(blocks=blocks) if all(part for part, _ in blocks) else None
-
-    def face(self, x: Array) -> Face | None:
-        faces = [part.face(x[index]) for part, index in self.blocks]
-        return _join(faces, [index for _, index in self.blocks]) if all(faces) else None
-
-    def room(self, x: Array, d: Array) -> float:
-        return min(part.room(x[index], d[index]) for part, index in self.blocks)
-
-    def active(self, x: Array) -> Array:
-        flags = np.zeros(x.size, np.int8)
-        for part, index in self.blocks:
-            flags[index] = part.active(x[index])
-        return flags

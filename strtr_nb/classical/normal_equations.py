@@ -108,7 +108,7 @@ class NormalEquations:
 
     def __init__(self, monitor: Monitor) -> None:
         self.product: _Product | None = None
-        self.solver, self.steepest = FaceSolver(lambda: monitor.spend(0)), 0.0
+        self.solver, self.slope, self.gain = FaceSolver(lambda: monitor.spend(0)), 0.0, 1.0
 
     def hessian(self, jacobian: Any) -> Hessian:
         wide, narrow = jacobian, sparse.csr_array((1, jacobian.shape[1]))
@@ -125,8 +125,9 @@ class NormalEquations:
         self, hessian: Hessian, g: Array, weights: Array, low: Array, high: Array, slope: float, convex: bool = True
     ) -> Callable:
         """A function from the radius to a step in [low, high]. `slope` is the size of the projected gradient."""
-        self.steepest = max(self.steepest, slope)
-        accuracy, root = min(0.01, max(1e-6, slope / (self.steepest or 1.0))), len(g) ** 0.5
+        if slope != self.slope:  # a new point
+            self.slope, self.gain = slope, min(1.0, slope / self.slope) if self.slope else 1.0
+        accuracy, root = min(0.02, max(1e-6, 10 * self.gain**2)), len(g) ** 0.5
 
         def step(radius: float) -> Step:
             reach = radius / root / weights

@@ -181,3 +181,23 @@ def test_a_dense_constraint_and_a_nested_objective():
     assert result.success and np.isclose(result.fun, 1, atol=1e-6)
     result = solve(lambda x: np.log(np.sum(np.exp(x))), d, eq(np.sum))
     assert result.success and np.allclose(result.x, 0, atol=1e-4)
+
+
+def test_a_slack_chain_from_a_straight_line():
+    problem = PROBLEMS["chain"](2000)
+    result = solve(problem.fun, problem.x0 * (np.arange(2002) < 1001), problem.constraints, problem.bounds)
+    assert result.success and result.nit < 60 and abs(result.fun - catenary_energy()) < 1e-5
+
+
+def test_a_free_final_time():
+    """Full thrust and then full brake cover a unit distance in time 2. The time enters every constraint."""
+    steps = 1000
+
+    def motion(x):
+        p, v, u, h = x[: steps + 1], x[steps + 1 : 2 * steps + 2], x[2 * steps + 2 : -1], x[-1] / steps
+        return np.concatenate([np.diff(p) - h * v[:-1], np.diff(v) - h * u, [p[0], v[0], p[-1] - 1, v[-1]]])
+
+    upper = np.r_[np.full(2 * steps + 2, np.inf), np.ones(steps), np.inf]
+    x0 = np.r_[np.linspace(0, 1, steps + 1), np.ones(steps + 1), np.zeros(steps), 1]
+    result = solve(lambda x: x[-1], x0, eq(motion), Bounds(np.r_[-upper[:-1], 0.1], upper))
+    assert result.success and np.isclose(result.fun, 2, atol=1e-6)

@@ -175,7 +175,9 @@ def _restore(state: _State) -> bool:
     state.search.reset(merit.x)
     while not state.stop and not state.verdict().feasible:
         stepper.scale = float((abs(merit.JT) @ abs(merit.y)).max()) or state.point.total
-        idle = state.plan() or (not stepper.sigma and merit.decreases(stepper.s)[0] <= 1e-14 * state.point.total)
+        idle = state.plan() or (
+            not stepper.sigma + stepper.mu and merit.decreases(stepper.s)[0] <= 1e-14 * state.point.total
+        )
         if (idle or not state.advance()) and not state.leave_saddle():
             found = state.verdict().feasible
             break
@@ -212,7 +214,7 @@ def _solved_enough(state: _State) -> bool:
     if trial is None or state.point is not trial.end or stepper.fraction < 1:
         return False
     remaining = trial.predicted * (
-        1.0 if stepper.sigma or stepper.theta or not merit.exact else (1 - trial.ratio) ** 2 + 1e-6
+        1.0 if stepper.sigma or stepper.mu or stepper.theta or not merit.exact else (1 - trial.ratio) ** 2 + 1e-6
     )
     return trial.predicted <= trial.noise or (trial.ratio > 0.5 and remaining <= 0.05 * dot(merit.k * merit.r, merit.r))
 
@@ -221,8 +223,17 @@ class _Schedule:
     """Updates the multipliers and the penalty, and counts the updates that achieve nothing."""
 
     def __init__(self) -> None:
-        self.stretch = self.optimality = np.inf
-        self.stubborn = self.idle = self.softenings = 0
+        self.stretch = self.optimality = self.least = np.inf
+        self.stubborn = self.idle = self.softenings = self.stiffenings = 0
+
+    def steer(self, state: _State) -> None:
+        """Stiffen the springs at once if they are giving way."""
+        merit = state.merit
+        stretch = float(np.linalg.norm(merit.w * merit.r))
+        if stretch > 2 * self.least and state.stepper.rate > 0.1 and self.stiffenings < 12:
+            state.reload(merit.multipliers, 10 * merit.penalty)
+            self.least, self.stiffenings = stretch, self.stiffenings + 1
+        self.least = min(self.least, stretch)
 
     def update(self, state: _State) -> None:
         merit, rate, verdict = state.merit, state.stepper.rate, state.verdict()
@@ -234,7 +245,7 @@ class _Schedule:
         factor = 10.0 if gain > 0.1 or (rate > 0.03 and stretch) else 1.0
         if factor == 1 and rate < 1e-5 and merit.penalty > state.modest and self.softenings < 8:
             factor, self.softenings = 0.01, self.softenings + 1
-        weights = merit.w
+        weights, self.least = merit.w, np.inf
         merit.rescale()
         merit.w = np.where(abs(np.log(merit.w / weights)) > 2, merit.w, weights)
         self.stretch = float(np.linalg.norm(merit.w * merit.r)) if stretch else np.inf
@@ -268,6 +279,8 @@ def _descend(state: _State) -> Status:
             return Status.UNBOUNDED
         if finished:
             schedule.update(state)
+        else:
+            schedule.steer(state)
         if schedule.stubborn >= 3 or schedule.idle >= 6:
             return Status.STALLED
 

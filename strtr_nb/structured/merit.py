@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['as_sparse', 'Lagrangian', 'Merit']
 
-# %% ../../nbs/structured/20_merit.ipynb #811795c7
+# %% ../../nbs/structured/20_merit.ipynb #f2be476c
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,30 +32,29 @@ def as_sparse(matrix: Any) -> sparse.csr_array:
     return sparse.csr_array((matrix.flatten(), columns, starts), shape=(m, n))
 
 
-def _whole(hessian: Any) -> Callable[[float], Hessian]:
+def _whole(hessian: Any) -> Callable[..., Hessian]:
     stored = hessian if isinstance(hessian, Hessian) else Hessian(as_sparse(hessian))
     stored.matrix.data[~np.isfinite(stored.matrix.data)] = 0.0
-    return lambda theta: stored
+    return lambda theta, mu: stored
 
 # %% ../../nbs/structured/20_merit.ipynb #55afd81a
-def _by_elements(second: Any, x: Array, forces: Array | None) -> Callable[[float], Hessian] | None:
-    """θ -> Hessian, if the function `second` belongs to a problem with elements."""
+def _by_elements(second: Any, x: Array, forces: Array | None, weights: Any = None) -> Callable[..., Hessian] | None:
+    """(θ, μ) -> Hessian, if the function `second` belongs to a problem with elements."""
     owner: Any = getattr(second, "__self__", None)
     if not getattr(owner, "separable", False):
         return None
-    hs, spectra = all_derivatives(owner.groups, x)[1], list[Any]()
-    for j, h in enumerate(hs):
-        h *= 1.0 if forces is None else forces[owner.rows[j]]
-        h[~np.isfinite(h)] = 0.0
+    hs = [np.where(np.isfinite(h), h, 0.0) for h in all_derivatives(owner.groups, x)[1]]
+    spectra = functools.cache(lambda j: spectrum(hs[j], owner.groups[j].rank))
 
-    def assemble(theta: float) -> Hessian:
-        if theta and not spectra:
-            spectra.extend(spectrum(h, group.rank) for h, group in zip(hs, owner.groups, strict=True))
-        return owner.assembler.hessian(
-            [stiffened(h, spectra[j][0], spectra[j][1], theta) if theta else h for j, h in enumerate(hs)]
-        )
+    def changed(j: int, theta: float, mu: float) -> Array:
+        y = 1.0 if forces is None else forces[owner.rows[j]]
+        if not (theta or mu):
+            return hs[j] * y
+        values, vectors = spectra(j)
+        added = None if forces is None else mu * weights[owner.rows[j]] * abs(values)
+        return stiffened(hs[j] * y, values * y, vectors, theta, added)
 
-    return assemble
+    return lambda theta, mu: owner.assembler.hessian([changed(j, theta, mu) for j in range(len(hs))])
 
 # %% ../../nbs/structured/20_merit.ipynb #d8e6d23d
 class Lagrangian:
@@ -67,6 +67,7 @@ class Lagrangian:
         self.objective, self.constraints, self.n, self.weight = objective, constraints, objective.n, 1.0
         self.exact = objective.has_hessian and constraints.has_hessian
         self.x: Any = None
+        self.w = np.ones(constraints.m)  # turns the rows into distances
         self._update: Any = None
         self._sampled: Any = (None,)
         self.use_dual(np.zeros(constraints.m))
@@ -90,31 +91,31 @@ class Lagrangian:
                 self._update.update(x - self.x, change)
         self.x, self.gf, self.J, self.JT = x, gf, J, J.T
 
-    def _find_parts(self) -> list[Callable[[float], Hessian]]:
+    def _find_parts(self) -> list[Callable[..., Hessian]]:
         if not self.exact:
             return [_whole(self._update.hessian())] if self.weight else []
         x, parts = self.x, []
         if self.weight:
             parts.append(_by_elements(self.objective.second, x, None) or _whole(self.objective.hessian(x)))
         for block, rows in self.constraints.nonlinear:
-            found = _by_elements(block.second, x, self.dual[rows])
+            found = _by_elements(block.second, x, self.dual[rows], self.w[rows])
             given = None if found else block.second(x.copy(), self.dual[rows].copy())
             parts.append(found or _whole(read_hessian(given, self.n, f"the hess of {block.name}")))
         return parts
 
-    def curvature(self, theta: float = 0.0) -> list[Hessian]:
-        """Terms that add up to the Hessian, with the negative curvature of elements turned over by `theta`."""
+    def curvature(self, theta: float = 0.0, mu: float = 0.0) -> list[Hessian]:
+        """Terms that add up to the Hessian, with its elements changed by `theta` and `mu`."""
         if self._parts is None:
             counted = self.objective.monitor.nhev
-            self._parts, self._assembled = self._find_parts(), dict[float, list[Hessian]]()
+            self._parts, self._assembled = self._find_parts(), dict[Any, list[Hessian]]()
             self.objective.monitor.nhev = counted + self.exact
-        if theta not in self._assembled:
-            self._assembled[theta] = [part(theta) for part in self._parts]
-        return self._assembled[theta]
+        if (theta, mu) not in self._assembled:
+            self._assembled[theta, mu] = [part(theta, mu) for part in self._parts]
+        return self._assembled[theta, mu]
 
-    def bend(self, s: Array, theta: float = 0.0) -> Array:
+    def bend(self, s: Array, theta: float = 0.0, mu: float = 0.0) -> Array:
         """The product of the Hessian with s."""
-        return sum((part @ s for part in self.curvature(theta)), np.zeros(self.n))
+        return sum((part @ s for part in self.curvature(theta, mu)), np.zeros(self.n))
 
 # %% ../../nbs/structured/20_merit.ipynb #8543499b
 class Merit(Lagrangian, Model):

@@ -30,11 +30,20 @@ def rate(qp: SpringQP, z: Array, side: Array) -> float:
     d = qp.solve(np.concatenate([-(merit.JT @ before), np.zeros(before.size)]))[: qp.n]
     return float(np.linalg.norm((before + merit.k * (merit.J @ d)) * engaged / merit.w) / size)
 
+# %% ../../nbs/structured/23_merit_step.ipynb #40fde6f3
+def _damping(merit: Merit, s: Array, radius: float) -> float:
+    """The increase of μ that would bring the minimizer along s in to the radius."""
+    added, slope = dot(s, merit.bend(s, 0.0, 1.0) - merit.bend(s)), -dot(merit.g, s)
+    return (
+        slope / added * (abs(s).max() / radius - 1) if added > 1e-10 * abs(dot(s, merit.bend(s))) and slope > 0 else 0.0
+    )
+
 # %% ../../nbs/structured/23_merit_step.ipynb #da7e127a
 class _Planner:
     def __init__(self, merit: Merit, box: Any, monitor: Monitor) -> None:
         self.merit, self.box, self.monitor, self.tools = merit, box, monitor, (StiffSum(), StiffSolver(self._pulse))
         self.scale, self.theta, self.sigma, self.rate = 1.0, 0.0, 0.0, np.nan  # `scale` is a typical force
+        self.mu = 0.0
         self.side: Any = None
         self.witness: Any = None  # a direction of negative curvature, if the plan met one
 
@@ -42,9 +51,9 @@ class _Planner:
         if self.monitor.exhausted() is Status.MAXTIME:
             raise Stop(Status.MAXTIME)
 
-    def subproblem(self, theta: float, sigma: float) -> SpringQP:
+    def subproblem(self, sigma: float, *change: float) -> SpringQP:
         sizes = np.maximum(abs(self.merit.x), 1.0)
-        return SpringQP(self.merit, self.box, self.tools, theta, (sigma + 1e-13 * self.scale) / sizes**2)
+        return SpringQP(self.merit, self.box, self.tools, (sigma + 1e-13 * self.scale) / sizes**2, *change)
 
     def _minimize(self, qp: SpringQP, radius: float, roughly: bool) -> tuple[Array, Array]:
         side = -1 * qp.fixed if self.side is None else self.side
@@ -64,22 +73,26 @@ class _Planner:
         """Find the model's minimizer `s`, and the `forces` there. `roughly` keeps to the guessed face."""
         merit, theta, sigma, sizes = self.merit, 0.0, 0.0, np.maximum(abs(self.merit.x), 1.0)
         self.s, self.forces, self.witness = np.zeros(merit.n), merit.y, None
+        mu, length = 0.0, np.inf if merit.exact and merit.constraints.nonlinear else 0.0
         for _ in range(100):
             try:
-                s, side = self._minimize(qp := self.subproblem(theta, sigma), radius, roughly)
+                s, side = self._minimize(qp := self.subproblem(sigma, theta, mu), radius, roughly)
             except Indefinite as found:
                 d = self.witness = found.direction
                 if theta < 1 and merit.exact:
                     theta = min(1.0, 4 * theta or max(self.theta / 4, 1 / 16))
                 else:
-                    bend = -1.5 * dot(d, merit.bend(d, theta)) / dot(d / sizes, d / sizes)
+                    bend = -1.5 * dot(d, merit.bend(d, theta, mu)) / dot(d / sizes, d / sizes)
                     sigma = max(4 * sigma, min(self.sigma / 8, 10 * abs(bend)), bend, 1e-14 * merit.penalty)
+                continue
+            if 10 * radius < abs(s).max() < length / 2 and (more := _damping(merit, s, radius)):
+                mu, length = mu + more, abs(s).max()  # for as long as it helps
                 continue
             if roughly or abs(s).max() <= 100 * radius:
                 self.s, self.side, self.qp = s, side, qp
                 break
             sigma = max(10 * sigma, self.sigma / 10, 1e-4 * self.scale * sizes.min() ** 2 / radius)
-        self.theta, self.sigma = theta, sigma
+        self.theta, self.sigma, self.mu = theta, sigma, mu
 
 # %% ../../nbs/structured/23_merit_step.ipynb #08f7056c
 class MeritStepper(_Planner):
@@ -101,7 +114,7 @@ class MeritStepper(_Planner):
 
     def escape(self, x: Array, radii: Array) -> Array | None:
         """At a stationary point, a step that lowers the model through its curvature, if there is one."""
-        merit, qp = self.merit, self.subproblem(0.0, 1e-8 * self.scale)
+        merit, qp = self.merit, self.subproblem(1e-8 * self.scale)
         forces = np.concatenate([merit.weight * merit.gf + merit.JT @ self.forces, self.forces]) * qp.units
         held = qp.fixed | (self.side != 0) & (abs(forces) > 1e-7 * self.scale)
         for _ in range(0 if not merit.exact or (self.witness is None and np.array_equal(held, self.side != 0)) else 6):

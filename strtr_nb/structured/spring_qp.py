@@ -30,10 +30,10 @@ def _stand_in(parts: list[Hessian]) -> Any:
 
 # %% ../../nbs/structured/22_spring_qp.ipynb #baa8eb5e
 class SpringQP:
-    """The model of `merit` in z = (s, t), convexified by `theta` and the diagonal `sigma`."""
+    """The model of `merit` in z = (s, t), with the diagonal `sigma` added and its elements given a `change`."""
 
-    def __init__(self, merit: Merit, box: Any, tools: tuple[StiffSum, StiffSolver], theta: float, sigma: Array):
-        self.merit, self.n, (self.add, self.solver), self.theta, self.sigma = merit, merit.n, tools, theta, sigma
+    def __init__(self, merit: Merit, box: Any, tools: tuple[StiffSum, StiffSolver], sigma: Array, *change: float):
+        self.merit, self.n, (self.add, self.solver), self.change, self.sigma = merit, merit.n, tools, change, sigma
         self.lower = np.concatenate([box.lower - merit.x, merit.constraints.lower - merit.c])
         self.upper = np.concatenate([box.upper - merit.x, merit.constraints.upper - merit.c])
         self.fixed, self.units = self.lower >= self.upper, np.concatenate([np.ones(self.n), 1 / merit.w])
@@ -44,17 +44,22 @@ class SpringQP:
 
     def gradient(self, z: Array) -> Array:
         merit, s, y = self.merit, z[: self.n], self.forces(z)
-        return np.concatenate([merit.weight * merit.gf + merit.bend(s, self.theta) + self.sigma * s + merit.JT @ y, -y])
+        return np.concatenate(
+            [merit.weight * merit.gf + merit.bend(s, *self.change) + self.sigma * s + merit.JT @ y, -y]
+        )
 
     def factor(self, shift: Array, stiffer: float = 1.0) -> Solve:
         """A function that solves Newton's system with D = `shift`. It is also kept as `solve`."""
         merit, n, J, JT, k = self.merit, self.n, self.merit.J, self.merit.JT, stiffer * self.merit.k
         series, give, free = k / (1 + k / shift[n:]), 1 / (k + shift[n:]), shift[:n] < np.inf
         if self._series is None or not np.array_equal(series, self._series):
-            self._series, self._hessian = series, self.add(merit.curvature(self.theta), J, series)
-        lift, soft = _stand_in(merit.curvature(self.theta)), give.any()
+            self._series, self._hessian = series, self.add(merit.curvature(*self.change), J, series)
+        lift, soft = _stand_in(merit.curvature(*self.change)), give.any()
         reduced = self.solver.factor(
-            self._hessian, shift[:n] + self.sigma, lift, lambda: self.add(merit.curvature(1.0), J, series)
+            self._hessian,
+            shift[:n] + self.sigma,
+            lift,
+            lambda: self.add(merit.curvature(1.0, *self.change[1:]), J, series),
         )
 
         def solve(b: Array) -> Array:

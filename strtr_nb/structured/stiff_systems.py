@@ -92,6 +92,22 @@ def _conjugate_gradients(hessian: Hessian, shift: Array, precondition: Solve, b:
         left, p = dot(r, z), z + dot(r, z) / left * p
     return d
 
+# %% ../../nbs/structured/21_stiff_systems.ipynb #5a8f7098
+def _reordered(matrix: sparse.csr_array, layout: Any) -> Envelope:
+    """An envelope with short rows, and any full rows last."""
+    full = np.diff(matrix.indptr) > max(200, 30 * matrix.nnz / matrix.shape[0])
+    if not full.any():
+        return Envelope(layout, reorder=True)
+    rest = np.flatnonzero(~full)
+    band = matrix[rest][:, rest].sorted_indices()
+    order = np.concatenate([rest[Envelope(layout_of(band.indptr, band.indices), True).order], np.flatnonzero(full)])
+    moved = matrix[order][:, order].sorted_indices()
+    envelope = Envelope(layout_of(moved.indptr, moved.indices))
+    envelope.order, envelope.place = order, np.argsort(order).astype(np.uint32)
+    widths = envelope.widths[: rest.size]
+    envelope.work = float(widths @ widths / 2 + full.sum() * envelope.size)
+    return envelope
+
 # %% ../../nbs/structured/21_stiff_systems.ipynb #82ee60f9
 class StiffSolver:
     """Factorizes H + diag(shift), where an infinite shift holds a variable at zero. `pulse` is called now and then."""
@@ -104,7 +120,7 @@ class StiffSolver:
         self._indices, self.layout = matrix.indices, layout_of(matrix.indptr, matrix.indices)
         self.envelope, self.pins = Envelope(self.layout), list[int]()
         if self.envelope.work > max(10 * matrix.nnz, 1e6):
-            self.envelope = min(self.envelope, Envelope(self.layout, reorder=True), key=lambda each: each.work)
+            self.envelope = min(self.envelope, _reordered(matrix, self.layout), key=lambda each: each.work)
         self.work = min(self.envelope.work, 8 * sparse_work(self.envelope) + 300 * matrix.nnz)
         self.banded = self.work == self.envelope.work and self.envelope.size < 1.5e8
 

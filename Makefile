@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RESULTS := nbs/bench/results
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lab export lint docs bench
@@ -21,6 +22,22 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 
+docs: .venv/dev
+	$(BIN)/python scripts/build_docs.py
+
+# Each part can be made alone, as in `make bench-large`. The results page reads what they save.
+bench: bench-large bench-nlptr bench-least_squares bench-constrained bench-convex_sets bench-cutest
+	$(BIN)/jupyter execute --inplace nbs/bench/00_results.ipynb
+	$(BIN)/nbdev_clean --fname nbs/bench/00_results.ipynb
+
+bench-large: .venv/bench
+	$(BIN)/python -m strtr_nb.bench.large --save $(RESULTS)/large.json
+
+bench-%: .venv/bench
+	$(BIN)/python -m strtr_nb.bench.$* > .venv/$@.txt
+	mv .venv/$@.txt $(RESULTS)/$*.txt
+	cat $(RESULTS)/$*.txt
+
 .venv/runtime: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	sed 's/\[.*\]//' requirements-dev.txt > .venv/constraints.txt
@@ -31,5 +48,6 @@ lint: .venv/dev
 	$(BIN)/pip install --quiet --requirement requirements-dev.txt
 	touch $@
 
-docs: .venv/dev
-	$(BIN)/python scripts/build_docs.py
+.venv/bench: .venv/dev requirements-bench.txt
+	$(BIN)/pip install --quiet --requirement requirements-bench.txt
+	touch $@

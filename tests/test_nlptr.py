@@ -175,3 +175,21 @@ def test_utr2d_at_extremes(g, H, delta, best, local):
     found = st.utr2d(g, np.diag(H), delta)
     assert found.shape == "point" and np.allclose(found.global_minimizers, [best], rtol=1e-4, atol=0)
     assert found.nonglobal is None if local is None else np.allclose(found.nonglobal, local, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("source", "shift", "slope"),
+    [("traced", 0, 20), ("traced", 0, 200), ("traced", 1, 20), ("gradients", 0, 20), ("gradients", 1, 2)],
+)
+def test_an_objective_that_is_undefined_on_its_bounds(source, shift, slope):
+    """Maximum entropy. The smallest probabilities are far under the rounding error of the largest."""
+    y = slope * np.linspace(-1, 2, 30)
+    result = st.minimize(
+        lambda x: np.sum((x - shift) * (np.log(x - shift) + y)),
+        np.full(30, shift + 1 / 30),
+        jac=(lambda x: np.log(x - shift) + 1 + y) if source == "gradients" else None,
+        bounds=(shift, shift + 1),
+        constraints=LinearConstraint(np.ones(30), 1 + 30 * shift, 1 + 30 * shift),
+        options={"trace": source == "traced"},
+    )
+    assert result.success and np.allclose(result.x - shift, np.exp(-y) / np.exp(-y).sum(), atol=1e-6)

@@ -50,6 +50,14 @@ class Limits:
     def excess(self, c: Array) -> Array:
         return c - np.minimum(np.maximum(c, self.c_lower), self.c_upper)
 
+    def short_of(self, singular: Array, x: Array) -> "Limits":
+        """The limits for one step from x, which goes at most 99% of the way to the `singular` (lower, upper) bounds."""
+        lower, upper = self.lower[: self.n].copy(), self.upper[: self.n].copy()
+        for bound, side, marked in zip((lower, upper), (-1, 1), singular, strict=True):
+            gap = np.abs(x[marked] - bound[marked])
+            bound[marked] -= side * np.minimum(gap, np.maximum(0.01 * gap, 4 * EPS * np.abs(bound[marked]) + 1e-30))
+        return Limits(lower, upper, self.c_lower, self.c_upper)
+
     def infeasibility(self, c: Array, weights: Array) -> float:
         return _distance(c, self.c_lower, self.c_upper, weights)
 

@@ -77,6 +77,17 @@ class _SharedSecant:
 def _secants(n: int, count: int) -> _Secants | _SharedSecant:
     return _Secants(n, count) if count == 1 or n * n * count <= 2_000_000 else _SharedSecant(DenseUpdate(n, "sr1", 0.0))
 
+# %% ../../nbs/nlptr/06_points.ipynb #805b8ef3
+def _hessian_near_bounds(objective: Objective, x: Array) -> Array:
+    below, above, g = x - objective.lower, objective.upper - x, objective.gradient(x)
+    nearer = np.minimum(below, above)
+    room = np.minimum(np.where(nearer > 0, nearer, np.maximum(below, above)), np.maximum(np.abs(x), 1.0))
+    moved = objective.inside(x + np.maximum(1e-6 * room, np.spacing(np.abs(x))) * np.where(below <= above, 1, -1))
+    H, h = np.zeros((x.size, x.size)), moved - x
+    for j in np.flatnonzero(h):
+        H[:, j] = (objective.gradient(np.where(np.arange(x.size) == j, moved, x)) - g) / h[j]
+    return np.where(np.abs(h) >= np.abs(h)[:, None], H, H.T)
+
 # %% ../../nbs/nlptr/06_points.ipynb #a62787cb
 _ONE = np.ones(1)
 
@@ -95,6 +106,8 @@ class Functions:
     def __init__(self, objective: Objective, constraints: Constraints) -> None:
         self.objective, self.constraints = objective, constraints
         self.differenced = not objective.exact_gradient or any(b.differences is not None for b in constraints.blocks)
+        self.singular = False  # set by a driver that has met a singular bound
+        self._measurable = objective.exact_gradient and not objective.has_hessian and objective.strategy is None
         self._rows = np.zeros(constraints.m, bool)  # those without a Hessian
         for block, rows in constraints.nonlinear:
             self._rows[rows] = block.second is None
@@ -125,7 +138,9 @@ class Functions:
         _add_symmetric(H, _dense(self.constraints.hessian(x, multipliers, raw=True)))
         if self._of_c is not None:
             _add_symmetric(H, _dense(self._of_c.hessian(multipliers[self._rows])))
-        if objective:
+        if objective and self.singular and self._measurable:
+            _add_symmetric(H, _dense(_hessian_near_bounds(self.objective, x)))
+        elif objective:
             own = self.objective.hessian(x, raw=True) if self._of_f is None else self._of_f.hessian(_ONE)
             _add_symmetric(H, _dense(own))
         return H

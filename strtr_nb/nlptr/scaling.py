@@ -99,7 +99,7 @@ class Scaling:
         self._floors = _first_floors(start.x, start.g, start.J, H, 1.0 if warm else math.inf)
         self.extents, self.magnitudes = np.zeros(start.x.size), np.minimum(np.abs(excess), 1.0)
         self.weights, self._high = np.zeros(excess.size), False
-        self.wary = 0  # the number of steps for which to keep away from the edge of the domain
+        self.wary = 0.0  # the number of steps for which to keep away from the edge of the domain
         self.follow(start, H)
         self._high = max(self._floors.tolist()) > 1
 

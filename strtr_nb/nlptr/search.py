@@ -69,7 +69,7 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
         watchdog.previous = step.s * state.model.sizes
         state.move(trial, state.model.side)
         watchdog.accepted(step)
-    else:
+    elif not ((state.outside or r >= ACCEPTABLE) and state.avoid_bounds(trial.x)):
         watchdog.failures += 1
         state.radius = min(step.length, state.radius) / (2 if watchdog.failures < 2 else 4)
         if state.outside and watchdog.failures > 1 and state.theta > step.length:

@@ -85,13 +85,15 @@ class _Position:
             self.radius = options.initial_radius / self.scaling.sizes.max()
         self.stop: Status | None = None
         self._given, self.relaxed = limits, False
+        self._singular: Array | None = None
         self.outside = False  # whether the last trial point was outside the domain of a function
         self.settle(start, side)
 
     def settle(self, point: Point, side: Array, previous: Point | None = None) -> None:
         """Build the model at `point`, learning from the step if there is a `previous` one."""
         limits, kind = self.limits, EqualityModel if self.limits.equalities_only else GeneralModel
-        model = kind(point, limits, self.scaling.sizes, self.scaling.weights, side, self.monitor.deadline)
+        reach = limits if self._singular is None else limits.short_of(self._singular, point.x)
+        model = kind(point, reach, self.scaling.sizes, self.scaling.weights, side, self.monitor.deadline)
         if previous is not None:
             self.functions.learn(previous, point, model.multipliers)
         self.point, self.model, self.H = point, model, self.functions.hessian(point.x, model.multipliers)
@@ -109,9 +111,21 @@ class _Position:
         self.settle(point, side, self.point)
         self.stop = self.monitor.accept(**self.fields())
 
+    def avoid_bounds(self, x: Array) -> bool:
+        """Blame the bounds that an undefined trial point x has newly reached. Returns whether there were any."""
+        bounds = np.array([self.limits.lower[: x.size], self.limits.upper[: x.size]])
+        if not (reached := (x == bounds) & (self.point.x != bounds)).any():
+            return False
+        self._singular = reached if self._singular is None else self._singular | reached
+        self.scaling.wary, self.functions.singular = math.inf, True
+        self.H = self.functions.hessian(self.point.x, self.model.multipliers)
+        self.scaling.follow(self.point, self.H)
+        self.settle(self.point, 0 * self.model.side)
+        return True
+
     def beware(self) -> None:
         """Reshape the region, after a step from an infeasible point has left the domain of a function."""
-        was_wary, self.scaling.wary = self.scaling.wary, 6
+        was_wary, self.scaling.wary = self.scaling.wary, max(self.scaling.wary, 6)
         if not was_wary:
             self.scaling.follow(self.point, self.H)
             self.settle(self.point, self.model.side)
@@ -195,7 +209,10 @@ class State(_Position):
         signs = np.concatenate([model.bound_multipliers, model.multipliers])
         gap = np.abs(np.where(signs > 0, limits.upper, np.where(signs < 0, limits.lower, z)) - z)
         slack = np.maximum(self.slack(lenient), np.minimum(self.noise, 1e-6))
-        return bool((gap[limits.n :] <= slack).all() and (gap[: limits.n] <= 1e-8 * model.sizes).all())
+        return bool(
+            (gap[limits.n :] <= slack).all()
+            and (gap[: limits.n] <= 1e-8 * model.sizes + 100 * EPS * np.abs(self.point.x)).all()
+        )
 
     def first_order(self, lenient: bool = False) -> bool:
         """Whether the point is stationary and feasible, with multipliers on active limits only."""

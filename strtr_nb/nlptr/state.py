@@ -111,6 +111,23 @@ class _Position:
         self.settle(point, side, self.point)
         self.stop = self.monitor.accept(**self.fields())
 
+    def fields(self) -> dict[str, Any]:
+        """The fields of a result at this point."""
+        point, model = self.point, self.model
+        return {
+            "x": point.x,
+            "fun": point.f,
+            "jac": point.g,
+            "optimality": self.optimality,
+            "constr_violation": _largest(self._given.excess(point.c)) if self.relaxed else self.violation,
+            "multipliers": model.multipliers,
+            "bound_multipliers": model.bound_multipliers,
+            "radius": self.radius,
+            "penalty": self.penalty,
+        }
+
+# %% ../../nbs/nlptr/13_state.ipynb #0fdd940a
+class _Remedies(_Position):
     def avoid_bounds(self, x: Array) -> bool:
         """Blame the bounds that an undefined trial point x has newly reached. Returns whether there were any."""
         bounds = np.array([self.limits.lower[: x.size], self.limits.upper[: x.size]])
@@ -144,23 +161,8 @@ class _Position:
             self.settle(self.point, self.model.side)
         return changed
 
-    def fields(self) -> dict[str, Any]:
-        """The fields of a result at this point."""
-        point, model = self.point, self.model
-        return {
-            "x": point.x,
-            "fun": point.f,
-            "jac": point.g,
-            "optimality": self.optimality,
-            "constr_violation": _largest(self._given.excess(point.c)) if self.relaxed else self.violation,
-            "multipliers": model.multipliers,
-            "bound_multipliers": model.bound_multipliers,
-            "radius": self.radius,
-            "penalty": self.penalty,
-        }
-
 # %% ../../nbs/nlptr/13_state.ipynb #d619ae62
-class State(_Position):
+class State(_Remedies):
     """A position, and the tests that it may pass."""
 
     def __init__(

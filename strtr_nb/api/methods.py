@@ -102,6 +102,8 @@ def _model(source: Source, options: Any) -> Any:
 
         if kind == "exact" and not objective.has_hessian:
             raise ValueError(f"hessian='exact' needs hess, hessp or a trace, but {source.reasons[0]}")
+        if kind in ("sr1", "bfgs") and objective.strategy is not None:
+            raise ValueError("hess is an update strategy, so the option hessian cannot choose another")
         if kind == "sr1" and objective.n > DENSE_LIMIT // 2:
             raise ValueError(f"without elements, hessian='sr1' is dense, and limited to {DENSE_LIMIT // 2} variables")
         return BlackBoxModel(objective, kind)

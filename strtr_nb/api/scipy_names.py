@@ -86,6 +86,7 @@ _FOREIGN[None] = _FOREIGN["bfgs"] | _FOREIGN["l-bfgs-b"] | _FOREIGN["slsqp"]
 def read_request(method: Any, options: Any, tol: float | None, constrained: bool) -> Request:
     """Translate the arguments `method`, `options` and `tol`."""
     name = method.lower() if isinstance(method, str) else method
+    name = None if getattr(name, "__name__", "") == "scipy_method" else name
     if name is not None and not (isinstance(name, str) and name in (*METHODS, *_SCIPY)):
         raise ValueError(
             f"unknown method {method!r}: use None, {', '.join(map(repr, METHODS))} or one of SciPy's names"

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Solve']
 
-# %% ../../nbs/api/06_verification.ipynb #39604430
+# %% ../../nbs/api/06_verification.ipynb #ca82fdce
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -28,6 +29,17 @@ from ..model.differences import typical_sizes
 
 _POINT = ("x", "fun", "jac", "optimality", "constr_violation", "multipliers", "bound_multipliers", "active")
 _OUT_OF_BUDGET = (Status.MAXFEV, Status.MAXTIME, Status.CALLBACK)
+
+# %% ../../nbs/api/06_verification.ipynb #30fae956
+def _at_a_kink(source: Source, result: Result) -> bool:
+    """Whether a gradient above the tolerance was excused by differences that had found no smooth scale."""
+    differences, tolerance = source.objective.differences, source.monitor.tolerance(1.0)
+    if differences is None or result.optimality <= max(tolerance.target, 1e-6 * tolerance.scale):
+        return False
+    reach = np.minimum(
+        np.maximum(np.abs(result.x), np.abs(result.x - source.x0)), differences.upper - differences.lower
+    )
+    return bool(np.any((differences.rough | (differences.steps < 1e-9 * reach)) & (result.active == 0)))
 
 # %% ../../nbs/api/06_verification.ipynb #fae34ade
 def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> Result:
@@ -54,7 +66,10 @@ def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> 
         {name: result[name] for name in ("x", "multipliers", "penalty")[: 1 + 2 * result.success] if name in result}
     )
     options = dataclasses.replace(options, warm_start=resumed, **({"hessian": "exact"} if learnt else {}))
-    return run_solver(method, source, result.x, options)
+    result = run_solver(method, source, result.x, options)
+    if result.success and _at_a_kink(source, result):
+        result.update(success=False, status=Status.STALLED, message=Status.STALLED.describe("f is not smooth at x"))
+    return result
 
 # %% ../../nbs/api/06_verification.ipynb #8e89c8d0
 def _flat_directions(source: Source, result: Result) -> Array:
@@ -124,19 +139,20 @@ def _wrong_derivative(source: Source, x: Array, where: str, slack: float = 0.0) 
     if not suspects:
         return ""
     size = np.maximum(np.abs(x), typical_sizes(source.x0))
-    d = inward_direction(x, size, source.bounds if given.bounded else None)
-    for name, sample, f, jacobian, floor in suspects:
+    on_bound = (x <= given.lower) | (x >= given.upper)
+    groups = [size * on_bound, size * ~on_bound] if np.count_nonzero(on_bound) else [size]
+    for (name, sample, f, jacobian, floor), sizes in itertools.product(suspects, groups):
+        d = inward_direction(x, sizes, source.bounds if given.bounded else None)
         if plainly_right(sample, x, f, jacobian, d, floor * size.min()):
             continue
-        if found := find_wrong_entry(sample, x, f, jacobian, size, source.bounds, floor):
+        if found := find_wrong_entry(sample, x, f, jacobian, sizes, source.bounds, floor):
             row, j, stated, measured = found
-            if abs(stated - measured) < slack * abs(measured):
-                continue
-            entry = f"({row}, {j}) of the Jacobian of {name}" if name else f"{j} of the gradient"
-            return f"entry {entry} is {stated:.6g} at {where}, but finite differences give {measured:.6g}"
+            if abs(stated - measured) >= slack * abs(measured):
+                entry = f"({row}, {j}) of the Jacobian of {name}" if name else f"{j} of the gradient"
+                return f"entry {entry} is {stated + 0.0:.6g} at {where}, but finite differences give {measured:.6g}"
     return ""
 
-
+# %% ../../nbs/api/06_verification.ipynb #51dd2023
 def _holds_anyway(source: Source, result: Result) -> Result | None:
     """The result of a brief solve from `result.x` without the user's derivatives, if that confirms the point."""
     call, given = source.call, source.given
@@ -155,12 +171,25 @@ def _holds_anyway(source: Source, result: Result) -> Result | None:
     check = _solve_in_two_runs(method, again, result.x, dataclasses.replace(options, gtol=monitor.options.gtol))
     return check if check.success and np.allclose(check.x, result.x, rtol=1e-6, atol=1e-6) else None
 
+# %% ../../nbs/api/06_verification.ipynb #e1076f16
+def _wrong_hessian(source: Source, x: Array) -> str:
+    """A sentence about a wrong entry in the user's Hessian, which slows a solve without changing its answer."""
+    given = source.given
+    if not (callable(source.call.hess) or source.call.hessp) or not given.exact_gradient or given.n > MEASURED_LIMIT:
+        return ""
+    size, hessian = np.maximum(np.abs(x), typical_sizes(source.x0)), given.hessian(x) @ np.eye(given.n)
+    found = find_wrong_entry(given.gradient, x, given.gradient(x), hessian, size, source.bounds, 0.0)
+    return " Entry ({}, {}) of hess is {:.6g} at x, but differences give {:.6g}.".format(*found) if found else ""
+
 
 def _diagnose(source: Source, result: Result) -> None:
+    if result.status == Status.NONFINITE and not math.isfinite(result.fun):
+        result.message = Status.NONFINITE.describe(f"the objective is {result.fun} at the start")
     if result.status in _OUT_OF_BUDGET or not math.isfinite(result.fun):
         return
     detail = "" if result.status == Status.UNBOUNDED else _wrong_derivative(source, result.x, "x")
     if not (detail := detail or ("" if result.success else _wrong_derivative(source, source.x0, "the start"))):
+        result.message += _wrong_hessian(source, result.x) if result.status in (Status.MAXITER, Status.STALLED) else ""
         return
     if (check := _holds_anyway(source, result)) is None:
         result.update(success=False, status=Status.WRONG_GRADIENT, message=Status.WRONG_GRADIENT.describe(detail))
@@ -175,9 +204,9 @@ def _nudged(call: Call, x: Array) -> Array:
     return call.feasible.project(x + margin * (x <= lower) - margin * (x >= upper))
 
 # %% ../../nbs/api/06_verification.ipynb #6e7f71ac
-def _fled(source: Source, x: Array, fun: float) -> bool:
+def _fled(source: Source, x: Array, fun: float, far: float = 1e20) -> bool:
     """The test for unboundedness, against the very first point: a solver that is resumed knows only its own."""
-    return not source.call.specs and unbounded(x, fun, source.x0, source.monitor.rows[0]["fun"])
+    return not source.call.specs and unbounded(x, fun, source.x0, source.monitor.rows[0]["fun"], far)
 
 
 def _audit(source: Source, x: Array) -> None:
@@ -200,6 +229,14 @@ def _second_opinion(solve: "Solve", result: Result, choices: Iterator[tuple[str,
             return other
     return result
 
+# %% ../../nbs/api/06_verification.ipynb #01839cb5
+def _note_lack_of_progress(result: Result) -> None:
+    """More steps are poor advice if the second half of those that were taken gained nothing."""
+    earlier, later = np.array_split(np.maximum(result.history["optimality"], result.history["constr_violation"]), 2)
+    if later.min(initial=np.inf) > 0.5 * earlier.min():
+        result.message = f"{Status.MAXITER.message}, and the optimality had stopped falling. {Status.STALLED.advice}"
+        result.message += " If fun is still falling, raise maxiter."
+
 # %% ../../nbs/api/06_verification.ipynb #8ee6e170
 class Solve:
     """One call of `minimize`. `labels` holds what is known so far of the method and the path."""
@@ -217,6 +254,8 @@ class Solve:
             result = self._attempt(x0 := _nudged(self.call, x0))
         if result.status not in (Status.MAXFEV, Status.UNBOUNDED) or self.monitor.nfev < self.monitor.maxfev:
             result = self._distrust_traces(x0, result)
+        if result.status == Status.MAXITER and self.monitor.options.maxiter is None:
+            _note_lack_of_progress(result)
         _diagnose(self.source, result)
         return result
 
@@ -230,7 +269,7 @@ class Solve:
         self.monitor.maxfev -= reserved
         try:
             result = _solve_and_look_around(method, source, x0, options)
-            if result.status in (Status.STALLED, Status.MAXITER) and _fled(source, result.x, result.fun):
+            if result.status in (Status.STALLED, Status.MAXITER) and _fled(source, result.x, result.fun, 1e15):
                 result.update(status=Status.UNBOUNDED, message=Status.UNBOUNDED.describe())
             return _second_opinion(self, result, choices)
         finally:

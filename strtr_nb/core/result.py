@@ -74,7 +74,19 @@ class Status(enum.IntEnum):
         return f"{self.message}{particulars}. {self.advice}".strip()
 
 # %% ../../nbs/core/03_result.ipynb #225f5567
-_SHOWN = ("message", "success", "status", "fun", "x", "optimality", "constr_violation", "multipliers", "nit", "nfev")
+_SHOWN = (
+    "message",
+    "success",
+    "status",
+    "cost",
+    "fun",
+    "x",
+    "optimality",
+    "constr_violation",
+    "multipliers",
+    "nit",
+    "nfev",
+)
 _SHOWN_LAST = ("njev", "nhev", "method", "path", "path_reason")
 
 

@@ -93,9 +93,9 @@ class Stagnation:
         return self.idle >= self.patience
 
 # %% ../../nbs/core/05_stopping.ipynb #7a9d0c0c
-def unbounded(x: Array, fun: float, x0: Array, fun0: float) -> bool:
+def unbounded(x: Array, fun: float, x0: Array, fun0: float, far: float = 1e20) -> bool:
     """Whether the feasible point x, reached from x0, is evidence that the objective has no lower bound."""
     if fun < -1e80 * max(1.0, abs(fun0)):
         return True
     size = max(x.max(initial=0.0), -x.min(initial=0.0))
-    return bool(fun < fun0 and size > 1e20 and size > 1e10 * np.abs(x0).max())
+    return bool(fun < fun0 and size > far and size > 1e10 * np.abs(x0).max())

@@ -131,7 +131,7 @@ class Differences:
         self.chosen: Callable[[Array], Array] | None = None  # the user's steps for the fixed formulas
         self.steps = 1e-3 * np.maximum(np.abs(x0), self.typical)  # those of the searching formula
         self.error: Array = np.zeros(x0.size)
-        self._sizes = np.ones(x0.size)
+        self._sizes, self.rough = np.ones(x0.size), np.zeros(x0.size, bool)
         self._known, self._last = np.zeros(x0.size), np.full(x0.size, np.inf)
 
     def choose_steps(self, steps: Any, relative: bool) -> None:
@@ -184,5 +184,6 @@ class Differences:
             self._known[j], self._sizes[j] = 0.0, max(abs(x[j]), 1.0)
         found = best_probe(self._along(x, j), x[j], f, self.steps[j], self.lower[j], self.upper[j], self._known[j])
         self.steps[j], self.error[j] = found.h, found.noise(x[j])
+        self.rough[j] = found.kind == _ROUGH
         self._known[j] = found.error if found.kind == _RESOLVED else 0.0
         return found.slope

@@ -29,6 +29,7 @@ class _Ladder:
         self.rung = "factor" if self._iterations(self.envelope.work) <= 3 or self.envelope.work < 2e7 else "sweeps"
         self.price: Any = 0.0 if self.rung == "factor" else None  # of one factorization, in iterations
         self.levels: Any = None
+        self.rates: dict[str, float] = {}  # log of the gain per sweep's worth of work, once multigrid has been slow
         self.factor: Preconditioner | None = None
 
     def _iterations(self, work: float) -> float:
@@ -109,7 +110,8 @@ class _Solve:
         if hessian.extra is not None:
             self.system = _WithExtra(self.matrix, hessian.extra)
             self.matrix = _stand_in(self.system, hessian, solver.wide_diagonal)
-        self.stale = self.ladder.levels is not None if self.ladder.rung != "factor" else self.ladder.price > 10
+        rung = self.ladder.rung
+        self.stale = self.ladder.price > 10 if rung == "factor" else rung == "multigrid" and bool(self.ladder.levels)
 
     def _build(self) -> Preconditioner:
         old, free = self.ladder.factor, self.matrix.shift < np.inf
@@ -122,17 +124,21 @@ class _Solve:
                 raise
             return lambda r: self.inverse * r  # only the sparse part is indefinite
 
-    def _climb(self, done: int, forecast: float) -> bool:
-        """Decide whether to change the preconditioner, after `done` iterations with it out of `forecast`."""
-        ladder = self.ladder
+    def _climb(self, done: int, spent: int, rate: float, remaining: float) -> bool:
+        """Decide whether to change the preconditioner, after `done` iterations with it and `spent` in all."""
+        ladder, rung = self.ladder, self.ladder.rung
         if self.system is not self.matrix and done >= 25 and not self.solver.wide_diagonal:
             self.solver.wide_diagonal, self.matrix = True, _stand_in(self.system, self.hessian, True)
-        elif ladder.rung == "sweeps" and done >= 3 and forecast - done > 15:
+        elif rung == "sweeps" and not ladder.rates and done >= 3 and remaining > 15:
             ladder.rung = "multigrid"
-        elif self.stale and done >= 4 and forecast - done > (min(ladder.price, 30) if ladder.factor else 15):
+        elif self.stale and done >= 4 and remaining > (min(ladder.price, 30) if ladder.factor else 15):
             self.stale, ladder.levels = False, None
-        elif ladder.rung == "multigrid" and done >= 20 and ladder.factor_price() < min(3 * done, forecast - done):
+        elif rung != "factor" and spent >= 25 and ladder.factor_price() < min(3 * spent, remaining):
             self.stale, ladder.rung = False, "factor"
+        elif rung != "factor" and rung not in ladder.rates and done >= 10 and (ladder.rates or rate > -0.3):
+            ladder.rates[rung] = rate / (2.5 if rung == "multigrid" else 1)
+            ladder.rung = min(("sweeps", "multigrid"), key=lambda name: ladder.rates.get(name, -np.inf))
+            return ladder.rung != rung
         else:
             return False
         return True
@@ -143,14 +149,14 @@ class _Solve:
         exact = self.ladder.rung == "factor" and self.system is self.matrix
         if exact and not self.stale:
             return precondition(b)
-        for _ in range(limit):
+        for spent in range(limit):
             if not cg.left > tolerance:
                 break
             self.solver.pulse()
             cg.iterate(self.system, precondition(cg.r))
             done, self.solver.iterations = done + 1, self.solver.iterations + 1
             rate = min(np.log(max(cg.left, 1e-300) / left) / done, -1e-9)
-            if cg.left > tolerance and self._climb(done, np.log(tolerance / left) / rate):
+            if cg.left > tolerance and self._climb(done, spent, rate, np.log(tolerance / cg.left) / rate):
                 precondition, done, left, cg.previous = self._build(), 0, cg.left, None
                 if self.ladder.rung == "factor" and self.system is self.matrix:
                     return cg.d + precondition(cg.r)

@@ -72,7 +72,7 @@ class StiffSum:
                 data[slots[-2][0]] += ((block := W.toarray()).T @ block).ravel()
             else:
                 extras.append(lambda v, WT=W.T: WT @ (W @ v))  # type: ignore[misc]
-        return Hessian(plan.pattern.matrix(data), (lambda v: np.sum([e(v) for e in extras], 0)) if extras else None)
+        return Hessian(plan.pattern.matrix(data), (lambda v: sum((e(v) for e in extras), 0 * v)) if extras else None)
 
 # %% ../../nbs/structured/21_stiff_systems.ipynb #2688cf23
 def _conjugate_gradients(hessian: Hessian, shift: Array, precondition: Solve, b: Array, pulse: Any) -> Array:
@@ -80,7 +80,7 @@ def _conjugate_gradients(hessian: Hessian, shift: Array, precondition: Solve, b:
     p, gained, diagonal = precondition(r), 0.0, np.where(free, shift, 0.0)
     left = dot(r, p)
     for _ in range(500):
-        if not left > 1e-16 * gained:
+        if not left > 1e-11 * gained:
             break
         pulse()
         q = (hessian @ p + diagonal * p) * free

@@ -24,6 +24,8 @@ website:
   navbar:
     search: true
     left:
+      - text: Guide
+        href: guide/01_start.ipynb
       - text: The book
         href: classical/01_trust_region.ipynb
       - text: Reference
@@ -36,7 +38,10 @@ website:
         href: index.ipynb
       - section: Guide
         contents:
-          - auto: guide/*
+          - auto: guide/0*
+      - section: Applications
+        contents:
+          - auto: guide/1*
       - section: Reference
         contents:
           - auto: reference/*

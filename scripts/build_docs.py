@@ -64,6 +64,10 @@ def only_imports(source):
         return False
 
 
+def norms(formula):
+    return formula[0].replace("\\|", "\\Vert{}")
+
+
 def prepare(source, target):
     """Turn nbdev's directives and title cell into what the renderers read. No cell is run."""
     from execnb.nbio import mk_cell, read_nb, write_nb
@@ -83,6 +87,8 @@ def prepare(source, target):
     Filter()(notebook)
     notebook.cells[0].source = re.sub(r"(?m)^output-file: .*\n", "", notebook.cells[0].source)
     for cell in notebook.cells:
+        if cell.cell_type == "markdown":  # in a table, Markdown would read the norm's \| as an escaped bar
+            cell.source = re.sub(r"(?m)^\|.*", lambda row: re.sub(r"\$[^$]+\$", norms, row[0]), cell.source)
         if cell.cell_type == "code":
             cell["outputs"] = [out for out in cell["outputs"] if WIDGET not in out.get("data", {})]  # needs a kernel
             if only_imports(cell.source):

@@ -105,7 +105,7 @@ def _descent_along(source: Source, result: Result, d: Array) -> tuple[Array, flo
         if other[1] > result.fun + noise and 1e-7 < length <= 1e-2:
             lengths.append(length / 100)
         elif length == 1e-2:
-            lengths.append(0.5)
+            lengths += [0.25, 1.0]
     return None
 
 # %% ../../nbs/api/06_verification.ipynb #40e7a2ff

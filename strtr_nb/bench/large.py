@@ -130,7 +130,9 @@ def _machine() -> dict[str, str]:
     info = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     processor = next((line.split(":")[1].strip() for line in info if line.startswith("model name")), platform.machine())
     found = {package.name.lower().replace("_", "-"): package.version for package in metadata.distributions()}
-    versions = {name: found[name] for name in ("numpy", "scipy", "numba", "casadi", "galahad-optrove") if name in found}
+    versions: dict[str, str] = {
+        name: found[name] for name in ("numpy", "scipy", "numba", "casadi", "galahad-optrove") if name in found
+    }
     return {"processor": f"{processor}, {thread_count()} cores", "python": platform.python_version(), **versions}
 
 
@@ -182,9 +184,7 @@ def main(argv: list[str] | None = None) -> None:
         if chosen.save:
             chosen.save.write_text(json.dumps(record | {"machine": _machine()}, indent=1) + "\n")
     if "speed" in chosen.parts and (ratios := [row["ratio"] for name, row in record["speed"].items() if name in MAIN]):
-        print(
-            f"best peer / ours on the main problems: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}"
-        )
+        print(f"best peer / ours, main problems: geometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}")
 
 # %% ../../nbs/bench/09_large.ipynb #f379654f
 if __name__ == "__main__" and "get_ipython" not in globals():

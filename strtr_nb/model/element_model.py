@@ -149,43 +149,19 @@ class _Elements(Model):
                 _least(*batch, radii[part], out)
         return out
 
-# %% ../../nbs/model/21_element_model.ipynb #5896932a
-STEEP = 1e100
+# %% ../../nbs/model/21_element_model.ipynb #cf9c3807
+class _Curvature(_Elements):
+    """The element Hessians `hs`, and the matrices that can be assembled from them."""
 
-
-class ElementModel(_Elements):
-    """The models of all the elements of a `Problem`. `gs` and `hs` hold their derivatives, group by group."""
-
+    hs: list[Array]
+    _spectra: dict[int, tuple[Array, Array]]
     _assembled: Hessian | None
-
-    def derivatives(self, x: Array, accuracy: float) -> tuple[list[Array], list[Array]]:
-        """The element gradients and Hessians, in new arrays."""
-        return all_derivatives(self.groups, x)
-
-    def build(self, x: Array, accuracy: float = 0.0) -> None:
-        self._spectra: dict[int, tuple[Array, Array]] = {}
-        self.gs, self.hs = self.derivatives(x, accuracy)
-        self.hs = [h if np.isfinite(h.sum()) else np.where(np.isfinite(h), h, 0.0) for h in self.hs]
-        self.g = self.assembler.gradient(self.gs)
-        if not np.isfinite(self.g.sum()):
-            self.gs = [np.clip(g, -STEEP, STEEP) for g in self.gs]
-            self.g = self.assembler.gradient(self.gs)
-        self.stiffen({})
 
     def spectrum(self, j: int) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of the elements of group j."""
         if j not in self._spectra:
             self._spectra[j] = spectrum(self.hs[j], self.groups[j].rank)
         return self._spectra[j]
-
-    def snapshot(self) -> tuple[list[Array], list[Array], Array]:
-        """What `restore` needs to bring the model back to this point."""
-        return self.gs, self.hs, self.g
-
-    def restore(self, snapshot: tuple[list[Array], list[Array], Array]) -> None:
-        self.gs, self.hs, self.g = snapshot
-        self._spectra = {}
-        self.stiffen({})
 
     def stiffen(self, sigmas: dict[int, Array]) -> None:
         """From now on, add these multipliers to the Hessians of these groups. `decreases` stays exact."""
@@ -211,6 +187,36 @@ class ElementModel(_Elements):
         return all(
             values.min(initial=0.0) >= 0 or np.all(values >= -1e-12 * values.max(axis=0)) for values in eigenvalues
         )
+
+# %% ../../nbs/model/21_element_model.ipynb #5896932a
+STEEP = 1e100
+
+
+class ElementModel(_Curvature):
+    """The models of all the elements of a `Problem`. `gs` and `hs` hold their derivatives, group by group."""
+
+    def derivatives(self, x: Array, accuracy: float) -> tuple[list[Array], list[Array]]:
+        """The element gradients and Hessians, in new arrays."""
+        return all_derivatives(self.groups, x)
+
+    def build(self, x: Array, accuracy: float = 0.0) -> None:
+        self._spectra = {}
+        self.gs, self.hs = self.derivatives(x, accuracy)
+        self.hs = [h if np.isfinite(h.sum()) else np.where(np.isfinite(h), h, 0.0) for h in self.hs]
+        self.g = self.assembler.gradient(self.gs)
+        if not np.isfinite(self.g.sum()):
+            self.gs = [np.clip(g, -STEEP, STEEP) for g in self.gs]
+            self.g = self.assembler.gradient(self.gs)
+        self.stiffen({})
+
+    def snapshot(self) -> tuple[list[Array], list[Array], Array]:
+        """What `restore` needs to bring the model back to this point."""
+        return self.gs, self.hs, self.g
+
+    def restore(self, snapshot: tuple[list[Array], list[Array], Array]) -> None:
+        self.gs, self.hs, self.g = snapshot
+        self._spectra = {}
+        self.stiffen({})
 
     def decreases(self, s: Array) -> Array:
         """Also leaves the step's internal variables in `us`, for the groups that are not quadratic."""

@@ -102,8 +102,12 @@ class FaceSolver:
 def _same(a: Array, b: Array) -> bool:
     return a.shape == b.shape and (a.ctypes.data == b.ctypes.data or np.array_equal(a, b))
 
-# %% ../../nbs/steps/13_face_solver.ipynb #b0d0339f
-class _Solve:
+# %% ../../nbs/steps/13_face_solver.ipynb #3baea835
+class _Climber:
+    """The preconditioner of one solve, and the rules for changing it."""
+
+    inverse: Array
+
     def __init__(self, solver: FaceSolver, hessian: Hessian, shift: Array) -> None:
         self.solver, self.hessian, self.system = solver, hessian, solver.matrix(hessian, shift)
         self.ladder, self.matrix = solver.ladder, self.system
@@ -143,6 +147,8 @@ class _Solve:
             return False
         return True
 
+# %% ../../nbs/steps/13_face_solver.ipynb #b0d0339f
+class _Solve(_Climber):
     def run(self, b: Array, tolerance: float, limit: int) -> Array:
         self.inverse = self.matrix.inverse_diagonal()
         precondition, cg, done, left = self._build(), ConjugateGradients(b, self.inverse), 0, 1.0

@@ -97,8 +97,8 @@ class _Newton:
                 theta = 4 * theta or max(min(self.theta, 1.0) / 4, self.model.least_theta)
         return np.zeros(self.model.n), witnesses
 
-# %% ../../nbs/structured/05_box_step.ipynb #4e711875
-class BoxStepper:
+# %% ../../nbs/structured/05_box_step.ipynb #9bf23596
+class _Stepper:
     """Steps for bounds and the ∞-norm. `tolerance` is the relative accuracy asked of the next one."""
 
     def __init__(self, model: Model, box: Box, options: StructuredOptions, monitor: Monitor) -> None:
@@ -138,9 +138,13 @@ class BoxStepper:
         region = self._region(x, inner())
         return self._improve(region._with(lower=np.minimum(region.lower, s), upper=np.maximum(region.upper, s)), s, [])
 
+# %% ../../nbs/structured/05_box_step.ipynb #4e711875
+class BoxStepper(_Stepper):
+    """The stepper for a box: `step` at an ordinary point, and `escape` at a stationary one."""
+
     def escape(self, x: Array, radii: Array) -> Array | None:
         """At a stationary point, a step that lowers the model through its curvature, if there is one."""
-        if self.model.known_convex():
+        if not self.newton.small and self.model.known_convex():
             return None
         region, g, hessian = self._region(x, radii), self.model.g, self.model.hessian
         slight = np.abs(g) <= 1e-6 * np.abs(hessian.diagonal()) * (region.upper - region.lower)

@@ -119,22 +119,13 @@ class _Evaluations:
         _land(x, s, self.feasible.lower, self.feasible.upper, out := np.empty(x.size))
         return out
 
-# %% ../../nbs/structured/06_iteration.ipynb #9b7f2ada
-class Search(_Evaluations):
-    """Finds the next point. A rule adds `advance`, which returns that point, or None after a failed step."""
+# %% ../../nbs/structured/06_iteration.ipynb #9fbb3fab
+class _Trials(_Evaluations):
+    """Turns steps into trials."""
 
-    def __init__(self, model: Model, feasible: ConvexSet, options: StructuredOptions, monitor: Monitor, x: Array):
-        super().__init__(model, feasible, options, monitor)
-        self.stepper = _new_stepper(model, feasible, options, monitor)
-        self.beta, self.failed = 1.0, False
-        self.last: Trial | None = None
-        self.highest = monitor.rows[0]["fun"] - model.constant if monitor.rows else -math.inf  # a solve may be resumed
-        self.reset(x)
-
-    def reset(self, x: Array) -> None:
-        """Start the radii afresh."""
-        self.radii = initial_radii(self.model, x, self.options)
-        self.overall = self.least_radius = float(self.radii.max(initial=1e-300))  # the classical radius
+    stepper: Any
+    beta: float
+    last: Trial | None
 
     def criticality(self, point: Point) -> float:
         if self.options.criticality is None:
@@ -171,6 +162,23 @@ class Search(_Evaluations):
             return None
         self.last = Trial(point, self.evaluate(x), s, dm, self.model.g, self.options.success_test == "meaningful")
         return self.last
+
+# %% ../../nbs/structured/06_iteration.ipynb #9b7f2ada
+class Search(_Trials):
+    """Finds the next point. A rule adds `advance`, which returns that point, or None after a failed step."""
+
+    def __init__(self, model: Model, feasible: ConvexSet, options: StructuredOptions, monitor: Monitor, x: Array):
+        super().__init__(model, feasible, options, monitor)
+        self.stepper = _new_stepper(model, feasible, options, monitor)
+        self.beta, self.failed = 1.0, False
+        self.last = None
+        self.highest = monitor.rows[0]["fun"] - model.constant if monitor.rows else -math.inf  # a solve may be resumed
+        self.reset(x)
+
+    def reset(self, x: Array) -> None:
+        """Start the radii afresh."""
+        self.radii = initial_radii(self.model, x, self.options)
+        self.overall = self.least_radius = float(self.radii.max(initial=1e-300))  # the classical radius
 
     def drowned(self, trial: Trial) -> bool:
         """Whether the step is so small that cancellation inside an element could hide its effect."""

@@ -125,12 +125,12 @@ class _SoftRegion(Search):
             self.forces[j] = seen.forces
         self.update_overall(trial, quality)
 
-# %% ../../nbs/structured/08_measured.ipynb #11af7702
-class MeasuredSearch(_SoftRegion):
-    """An iteration of the default rule."""
+# %% ../../nbs/structured/08_measured.ipynb #87a7e8ba
+class _Judge(_SoftRegion):
+    """Tries a step, and judges it with the repairable errors excused."""
 
     patience = 8
-    distrust = relapses = 0
+    distrust = 0
 
     def _quality(self, trial: Trial, readings: dict[int, _Reading]) -> float:
         """The ratio after excuses. If it passes, the model is now at the end of the trial."""
@@ -170,6 +170,12 @@ class MeasuredSearch(_SoftRegion):
         self.model.stiffen({})
         self._learn(trial, readings, quality := self._quality(trial, readings))
         return trial, quality >= ETA1
+
+# %% ../../nbs/structured/08_measured.ipynb #11af7702
+class MeasuredSearch(_Judge):
+    """An iteration of the default rule."""
+
+    relapses = 0
 
     def advance(self, point: Point, escape: Array | None = None) -> Point | None:
         state, radii, self.distrust = (

@@ -72,7 +72,7 @@ def _some_step_agrees(
             return True
     return False
 
-
+# %% ../../nbs/api/04_diagnosis.ipynb #aca4c647
 def find_wrong_entry(
     fun: Callable[[Array], Any], x: Array, f: Any, jacobian: Any, size: Array, bounds: tuple, floor: float
 ) -> tuple[int, int, float, float] | None:

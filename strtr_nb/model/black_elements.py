@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -89,9 +89,9 @@ def _run_jobs(job: Callable[..., Any], rows: list[tuple], executor: Any, monitor
             future.cancel()
     return np.array(results)
 
-# %% ../../nbs/model/36_black_elements.ipynb #14977ac1
-class BlackBoxGroup(Group):
-    """Elements `element(*u, *params)` that can only be called, with an optional `gradient` of the same arguments."""
+# %% ../../nbs/model/36_black_elements.ipynb #b4ce0ae2
+class _BlackValues(Group):
+    """The values of a group of black boxes."""
 
     black_box = True
 
@@ -106,7 +106,7 @@ class BlackBoxGroup(Group):
         self.executor, self.share = None, 0.0
         self.monitor: Monitor | None = None
 
-    def for_solve(self, lower: Array, upper: Array, executor: Any, monitor: Monitor, p: int) -> "BlackBoxGroup":
+    def for_solve(self, lower: Array, upper: Array, executor: Any, monitor: Monitor, p: int) -> Self:
         """A copy that keeps within the bounds and charges its differences to `monitor`, as one of p elements."""
         group, weights = copy.copy(self), self.basis[:, :, None]
         ends = [weights * np.where(weights != 0, limit[self.index], 0.0) for limit in (lower, upper)]
@@ -130,6 +130,10 @@ class BlackBoxGroup(Group):
         out[moved] = self._map(self.element.value, u, chosen=moved)
         if self.monitor is not None:
             self._last: tuple[Array, Array] = u, out.copy()
+
+# %% ../../nbs/model/36_black_elements.ipynb #14977ac1
+class BlackBoxGroup(_BlackValues):
+    """Elements `element(*u, *params)` that can only be called, with an optional `gradient` of the same arguments."""
 
     def gradients(self, x: Array, g: Array, orders: Array | int = 6) -> None:
         """Store the gradients. Without a `gradient` function, `orders` gives each element's difference formula."""

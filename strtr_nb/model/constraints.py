@@ -72,23 +72,24 @@ def _differences(block: Any, spec: NonlinearConstraint) -> Any:
         differences.choose_steps(relative, relative=True)
     return differences
 
-# %% ../../nbs/model/34_constraints.ipynb #188f1558
-class NonlinearBlock(Function):
-    """The rows of one `NonlinearConstraint`."""
+# %% ../../nbs/model/34_constraints.ipynb #912b5e4c
+class _Rows(Function):
+    """A vector function, and the sources of its derivatives."""
 
     def __init__(self, spec: NonlinearConstraint, x0: Array, bounds: Any, monitor: Monitor, name: str) -> None:
         super().__init__(x0, bounds)
         self.name, self.monitor, self.fun, self.jac = name, monitor, spec.fun, read_jac(spec.jac, f"the jac of {name}")
         if not callable(self.fun) or self.jac is True:
             raise ValueError(f"{name} needs a function as fun, and a function or a difference scheme as jac")
-        self.m, self.traced, self._key = -1, None, b""
+        self.m, self._key = -1, b""
+        self.traced: Any = None
         self.m = self.values(x0).size
-        self.differences = None if callable(self.jac) else _differences(self, spec)
+        self.differences: Any = None if callable(self.jac) else _differences(self, spec)
         self.second: Callable[..., Any] | None = spec.hess if callable(spec.hess) else None
-        if isinstance(spec.hess, str):
-            self.measure()
         self.user_jacobian = callable(self.jac)
-        self.traceable = self.second is None if self.user_jacobian else self.jac == "2-point"  # SciPy's default
+        self.traceable = (
+            not (self.second or isinstance(spec.hess, str)) if self.user_jacobian else self.jac == "2-point"
+        )
 
     def sample(self, x: Array) -> Array:
         """The values at a point that the function may keep."""
@@ -109,6 +110,10 @@ class NonlinearBlock(Function):
             self._values = self._read(self.fun(self.inside(x))) if self.traced is None else self.traced.values(x)
             self._key = key
         return self._values
+
+# %% ../../nbs/model/34_constraints.ipynb #188f1558
+class NonlinearBlock(_Rows):
+    """The rows of one `NonlinearConstraint`."""
 
     def jacobian(self, x: Array) -> Any:
         if self.differences is not None:
@@ -133,12 +138,6 @@ class NonlinearBlock(Function):
         out = self.second(self.inside(x), weights.copy())
         return out if raw and is_plain(out, (self.n, self.n)) else read_hessian(out, self.n, f"the hess of {self.name}")
 
-    def adopt(self, traced: Any) -> None:
-        """Take from a `VectorProblem` the derivatives that the user did not give."""
-        if self.differences is not None:
-            self.jac, self.differences, self.traced = traced.jacobian, None, traced if self.second is None else None
-        self.second = self.second or traced.hessian
-
     def measure(self) -> None:
         if self.differences is not None:
             self.differences.refine()
@@ -150,6 +149,12 @@ class NonlinearBlock(Function):
             self.lower,
             self.upper,
         )
+
+    def adopt(self, traced: Any) -> None:
+        """Take from a `VectorProblem` the derivatives that the user did not give."""
+        if self.differences is not None:
+            self.jac, self.differences, self.traced = traced.jacobian, None, traced if self.second is None else None
+        self.second = self.second or traced.hessian
 
 # %% ../../nbs/model/34_constraints.ipynb #fb7b894c
 def _read_limits(spec: Any, m: int, name: str) -> tuple[Array, Array]:
@@ -180,9 +185,9 @@ def add_hessians(parts: list[Any], n: int) -> Array | Hessian:
         total.extra_diagonal = np.sum(diagonals, axis=0) if diagonals else None
     return total
 
-# %% ../../nbs/model/34_constraints.ipynb #336b3ebc
-class Constraints:
-    """`lower <= values(x) <= upper`, from a list of SciPy's constraint objects and dictionaries."""
+# %% ../../nbs/model/34_constraints.ipynb #e157c67c
+class _Stack:
+    """The blocks, one under another."""
 
     def __init__(self, specs: Any, x0: Array, bounds: Any = None, monitor: Monitor | None = None) -> None:
         x0 = np.asarray(x0, float)
@@ -195,6 +200,8 @@ class Constraints:
                 block: Any = _Linear(spec.A, self.n, name)
             elif isinstance(spec, NonlinearConstraint):
                 block = NonlinearBlock(spec, x0, bounds, monitor or Monitor(Options()), name)
+                if isinstance(spec.hess, str):
+                    block.measure()
                 self.nonlinear.append((block, slice(self.m, self.m + block.m)))
             else:
                 kinds = "a dict, a SciPy constraint object or a convex set"
@@ -224,6 +231,10 @@ class Constraints:
             return self._only.hessian(x, weights, raw)
         curved = [(block, weights[rows]) for block, rows in self.nonlinear if block.second is not None]
         return add_hessians([block.hessian(x, w, False) for block, w in curved if np.count_nonzero(w)], self.n)
+
+# %% ../../nbs/model/34_constraints.ipynb #336b3ebc
+class Constraints(_Stack):
+    """`lower <= values(x) <= upper`, from a list of SciPy's constraint objects and dictionaries."""
 
     @property
     def has_hessian(self) -> bool:

@@ -119,9 +119,9 @@ def typical_sizes(x0: Array) -> Array:
     """Below these sizes a variable counts as near zero: 1, unless it starts far smaller."""
     return np.where(x0 == 0, 1.0, np.minimum(100 * np.abs(x0) + 1e-30, 1.0))
 
-
-class Differences:
-    """Derivatives of `fun` between `bounds`, a pair (lower, upper). `fun` may keep or change the array that it gets."""
+# %% ../../nbs/model/30_differences.ipynb #3dda7264
+class _Formulas:
+    """The formulas, applied to each variable in turn, and the steps that they have found."""
 
     def __init__(self, fun: Callable[[Array], Any], x0: Array, bounds: Any = None, scheme: str = "2-point") -> None:
         self.fun = fun
@@ -140,27 +140,6 @@ class Differences:
         if h.shape not in ((), (1,), self.typical.shape) or not np.all((h > 0) & (h < np.inf)):
             raise ValueError(f"a step for differences must be a positive number, or one for each variable: {steps!r}")
         self.chosen = lambda size: h * size if relative else np.maximum(h, 4 * EPS * size)
-
-    def refine(self) -> bool:
-        """Use the searching formula from now on. Returns whether that is a change."""
-        coarse = self.order in (1, 2)
-        self.order = 6 if coarse else self.order
-        return coarse
-
-    def __call__(self, x: Array, f: Any) -> Array:
-        """The gradient or Jacobian at x, where the value is f."""
-        if self.order == 0:
-            return np.array([np.imag(self._along(x + 0j, j)(x[j] + 1e-100j)) * 1e100 for j in range(x.size)]).T
-        size = np.maximum(np.abs(x), self.typical)
-        if self.order == 1 and 0 < np.max(np.abs(x - self._last) / size) < 1e-4:
-            self.order = 2
-        self._last = x.copy()
-        if self.order < 6:
-            slopes = self.fixed(x, f, self.order)
-            if self.error.max() < 1e-3 * np.abs(slopes).max() < math.inf:
-                return slopes
-            self.refine()
-        return np.array([self.search(x, f, j) for j in range(x.size)]).T
 
     def fixed(self, x: Array, f: Any, order: int) -> Array:
         """The derivatives by the fixed formula of order 1 or 2."""
@@ -187,3 +166,28 @@ class Differences:
         self.rough[j] = found.kind == _ROUGH
         self._known[j] = found.error if found.kind == _RESOLVED else 0.0
         return found.slope
+
+# %% ../../nbs/model/30_differences.ipynb #a5d4f7ee
+class Differences(_Formulas):
+    """Derivatives of `fun` between `bounds`, a pair (lower, upper). `fun` may keep or change the array that it gets."""
+
+    def refine(self) -> bool:
+        """Use the searching formula from now on. Returns whether that is a change."""
+        coarse = self.order in (1, 2)
+        self.order = 6 if coarse else self.order
+        return coarse
+
+    def __call__(self, x: Array, f: Any) -> Array:
+        """The gradient or Jacobian at x, where the value is f."""
+        if self.order == 0:
+            return np.array([np.imag(self._along(x + 0j, j)(x[j] + 1e-100j)) * 1e100 for j in range(x.size)]).T
+        size = np.maximum(np.abs(x), self.typical)
+        if self.order == 1 and 0 < np.max(np.abs(x - self._last) / size) < 1e-4:
+            self.order = 2
+        self._last[:] = x
+        if self.order < 6:
+            slopes = self.fixed(x, f, self.order)
+            if self.error.max() < 1e-3 * np.abs(slopes).max() < math.inf:
+                return slopes
+            self.refine()
+        return np.array([self.search(x, f, j) for j in range(x.size)]).T

@@ -108,8 +108,8 @@ def read_jac(jac: Any, name: str = "jac") -> Any:
         raise ValueError(f"{name} must be a function, a bool or one of {', '.join(map(repr, SCHEMES))}, not {jac!r}")
     return jac
 
-# %% ../../nbs/model/33_functions.ipynb #e47878d2
-class _FirstOrder(Function):
+# %% ../../nbs/model/33_functions.ipynb #66069559
+class _Values(Function):
     def __init__(self, fun: Any, x0: Array, jac: Any, args: tuple, bounds: Any, monitor: Monitor) -> None:
         super().__init__(x0, bounds)
         self.monitor, self.args = monitor, args
@@ -147,6 +147,10 @@ class _FirstOrder(Function):
             self._value, self._gradient = (key, f), self._gradient if g is None else (key, g)
         return self._value[1]
 
+# %% ../../nbs/model/33_functions.ipynb #e47878d2
+class _FirstOrder(_Values):
+    """The objective's value and gradient."""
+
     def gradient(self, x: Array) -> Array:
         if (key := x.tobytes()) != self._gradient[0]:
             if self.differences is not None:
@@ -173,9 +177,9 @@ class _FirstOrder(Function):
         self._gradient = (None, None) if changed else self._gradient
         return changed
 
-# %% ../../nbs/model/33_functions.ipynb #105c1447
-class Objective(_FirstOrder):
-    """The objective in SciPy's conventions, or a `Problem`. `bounds` is a pair (lower, upper)."""
+# %% ../../nbs/model/33_functions.ipynb #e01e230d
+class _SecondOrder(_FirstOrder):
+    """Reduces every form of `hess` and `hessp` to one function, `second`."""
 
     def __init__(
         self,
@@ -211,6 +215,18 @@ class Objective(_FirstOrder):
         elif self.problem is not None and self.strategy is None:
             self.second = getattr(self.problem, "hessian_operator", self.problem.hessian)
 
+    def measure(self) -> bool:
+        """Measure the Hessian by differences from now on, if there is none. Returns whether that is a change."""
+        if self.second is not None:
+            return False
+        self.refine()
+        self.second = measured_hessian(self.gradient, self.sample, self.differences, self.x0, self.lower, self.upper)
+        return True
+
+# %% ../../nbs/model/33_functions.ipynb #105c1447
+class Objective(_SecondOrder):
+    """The objective in SciPy's conventions, or a `Problem`. `bounds` is a pair (lower, upper)."""
+
     @property
     def has_hessian(self) -> bool:
         return self.second is not None
@@ -237,11 +253,3 @@ class Objective(_FirstOrder):
         if (self.n <= UPDATE_LIMIT and self.memory is None) or kind == "sr1":
             return DenseUpdate(self.n, kind or "bfgs", scale)
         return LimitedUpdate(self.n, self.memory or 10, scale)
-
-    def measure(self) -> bool:
-        """Measure the Hessian by differences from now on, if there is none. Returns whether that is a change."""
-        if self.second is not None:
-            return False
-        self.refine()
-        self.second = measured_hessian(self.gradient, self.sample, self.differences, self.x0, self.lower, self.upper)
-        return True

@@ -36,7 +36,7 @@ def _nothing_to_gain(state: State, step: Proposal) -> bool:
 class _Watchdog:
     def __init__(self, state: State) -> None:
         self.state, self.failures, self.idle, self._record = state, 0, 0, (state.optimality, state.theta)
-        self._violations: deque[float] = deque(maxlen=20)
+        self._thetas: deque[float] = deque(maxlen=20)
         self.previous: Array | None = None  # the last step, in x
 
     def accepted(self, step: Proposal) -> None:
@@ -47,14 +47,14 @@ class _Watchdog:
             self.idle, self._record = 0, (state.optimality, state.theta)
         elif state.optimality < 0.9 * optimality or state.blur < state.theta < 0.9 * theta:
             self.idle, self._record = 0, (min(state.optimality, optimality), min(state.theta, theta))
-        self._violations.append(state.violation)
+        self._thetas.append(state.theta)
 
     def stalled(self, step: Proposal) -> bool:
         return self.state.radius < 1e-14 or self.idle >= 8 or (step.length < 1e-15 and self.failures > 1)
 
     def blocked(self, step: Proposal) -> bool:
-        theta, past = self.state.theta, self._violations
-        if len(past) == past.maxlen and theta > 1e-9 and self.state.violation > 0.8 * past[0]:
+        theta, past = self.state.theta, self._thetas
+        if len(past) == past.maxlen and theta > max(1e-6, 0.8 * past[0]):
             return True
         return theta > 1e-9 and step.progress < 1e-6 * theta and step.length < 0.7 * self.state.radius
 

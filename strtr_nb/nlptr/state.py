@@ -71,9 +71,7 @@ def _single(earlier: Result, name: str, default: float) -> float:
 class _Position:
     """The current point, its model, and what has been measured there."""
 
-    def __init__(
-        self, functions: Functions, start: Point, limits: Limits, options: NlptrOptions, monitor: Monitor
-    ) -> None:
+    def __init__(self, functions: Functions, start: Point, limits: Limits, options: NlptrOptions, monitor: Monitor):
         self.functions, self.start, self.limits, self.options, self.monitor = functions, start, limits, options, monitor
         self.H, earlier = functions.hessian(start.x, np.zeros(start.c.size)), options.warm_start
         self.scaling = Scaling(start, self.H, limits.excess(start.c), earlier is not None)
@@ -114,17 +112,11 @@ class _Position:
     def fields(self) -> dict[str, Any]:
         """The fields of a result at this point."""
         point, model = self.point, self.model
-        return {
-            "x": point.x,
-            "fun": point.f,
-            "jac": point.g,
-            "optimality": self.optimality,
-            "constr_violation": _largest(self._given.excess(point.c)) if self.relaxed else self.violation,
-            "multipliers": model.multipliers,
-            "bound_multipliers": model.bound_multipliers,
-            "radius": self.radius,
-            "penalty": self.penalty,
-        }
+        violation = _largest(self._given.excess(point.c)) if self.relaxed else self.violation
+        fields: Any = dict(x=point.x, fun=point.f, jac=point.g, optimality=self.optimality, constr_violation=violation)
+        fields.update(multipliers=model.multipliers, bound_multipliers=model.bound_multipliers)
+        fields.update(radius=self.radius, penalty=self.penalty)
+        return fields
 
 # %% ../../nbs/nlptr/13_state.ipynb #0fdd940a
 class _Remedies(_Position):

@@ -79,7 +79,9 @@ def _flat_directions(source: Source, result: Result) -> Array:
     basis = np.diag(np.maximum(np.abs(x), 1.0))[:, free & (objective.lower < objective.upper)]
     curvatures, axes = np.linalg.eigh(np.nan_to_num(basis.T @ (objective.hessian(x) @ basis), posinf=0, neginf=0))
     unsettled = np.abs(result.jac @ basis @ axes) > 0.01 * curvatures
-    return (basis @ axes).T[(curvatures <= 1e-4 * curvatures.max(initial=1.0)) | unsettled][:10]
+    return (basis @ axes).T[
+        (curvatures <= 1e-4 * curvatures.max(initial=1.0 if objective.exact_gradient else 1e3)) | unsettled
+    ][:10]
 
 # %% ../../nbs/api/06_verification.ipynb #5352cfec
 def _descent_along(source: Source, result: Result, d: Array) -> tuple[Array, float] | None:

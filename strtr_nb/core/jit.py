@@ -23,6 +23,7 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 # %% ../../nbs/core/01_jit.ipynb #95386218
 Array = np.ndarray[Any, np.dtype[Any]]
@@ -90,11 +91,11 @@ class _ContentCache(caching.NullCache):
         return cache_folder() / f"{hashlib.sha256(content.encode()).hexdigest()[:32]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         payload = _read_entry(self._path(sig, target_context.codegen()))
         if payload is None:
             _announce()
             return None
+        rtsys.initialize(target_context)  # all that loaded code needs; the compiler itself is slow to wake
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, cres: Any) -> None:

@@ -38,6 +38,12 @@ def _timed(work: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
+def _peak_memory() -> int:
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def time_ours(name: str, n: int, **options: Any) -> dict[str, Any]:
     """The time, the counts and the verdict for one case."""
     case = CASES[name](n)
@@ -46,26 +52,21 @@ def time_ours(name: str, n: int, **options: Any) -> dict[str, Any]:
     def solve() -> Any:
         return st.minimize(case.fun, case.x0, bounds=bounds, options={"gtol": gtol, **options})
 
-    result = solve()
+    result, peak = solve(), _peak_memory()
     solved = result.success and case.optimality(result.x, st.trace(case.fun, case.x0).gradient(result.x)) <= gtol
     row = {"n": case.x0.size, "solved": bool(solved), "fun": result.fun, "nit": result.nit, "nfev": result.nfev}
     del result
-    return row | {"seconds": float(np.median([_timed(solve) for _ in range(3)]))}
+    return row | {"bytes": peak, "seconds": float(np.median([_timed(solve) for _ in range(3)]))}
 
 
-def _with_memory(name: str, n: int, threads: int) -> dict[str, Any]:
-    import resource
-
+def _with_threads(name: str, n: int, threads: int) -> dict[str, Any]:
     os.environ["STRTR_NUM_THREADS"] = str(threads)
-    row = time_ours(name, n)
-    return row | {
-        "bytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    }
+    return time_ours(name, n)
 
 
 def _apart(name: str, n: int, threads: int) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_memory, name, n, threads).result()
+        return pool.submit(_with_threads, name, n, threads).result()
 
 # %% ../../nbs/bench/09_large.ipynb #1c901635
 def speed(name: str, n: int, limit: float) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def by_rank(work: Callable[..., None]) -> Callable[..., None]:
     compiled = kernel(loop, borrow=True)
 
     def run(shape: tuple[int, ...], *args: Any) -> None:
-        in_parallel(compiled, shape[1], np.arange(shape[0]), args, grain=64 + 200_000 // max(1, shape[0]) ** 2)
+        in_parallel(compiled, shape[1], np.arange(shape[0]), args, grain=64 + 800_000 // max(1, shape[0]) ** 2)
 
     return run
 
@@ -110,7 +110,7 @@ def spectrum(h: Array, rank: int) -> tuple[Array, Array]:
         return np.ascontiguousarray(values.T), np.ascontiguousarray(vectors.transpose(2, 1, 0))
     h, vectors = h.copy(), np.empty((rank, rank, h.shape[1]))
     vectors[:] = np.eye(rank)[:, :, None]
-    in_parallel(lambda *ends: _jacobi(*ends, h, vectors, *np.empty((2, BLOCK))), h.shape[1], grain=400_000 // rank**3)
+    in_parallel(lambda *ends: _jacobi(*ends, h, vectors, *np.empty((2, BLOCK))), h.shape[1], grain=800_000 // rank**3)
     return h[np.cumsum(np.arange(rank) + 1) - 1], vectors
 
 # %% ../../nbs/model/20_spectra.ipynb #aa41bcb7
@@ -136,6 +136,6 @@ def stiffened(h: Array, values: Array, vectors: Array, theta: float, sigma: Arra
     """New element Hessians, with negative curvature turned over by `theta` and `sigma` added."""
     out, sigma = np.empty_like(h), np.zeros_like(values) if sigma is None else sigma
     in_parallel(
-        _stiffen, h.shape[1], h, values, vectors, float(theta), sigma, out, grain=64 + 600_000 // len(values) ** 3
+        _stiffen, h.shape[1], h, values, vectors, float(theta), sigma, out, grain=64 + 1_600_000 // len(values) ** 3
     )
     return out

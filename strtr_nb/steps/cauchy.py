@@ -27,10 +27,10 @@ def armijo_step(
     while theta > 0:
         s = project(x - theta * g) - x
         if inside is None or inside(s):
-            slope = g @ s
+            slope = np.einsum("i,i", g, s)  # unlike @, this leaves the threads of BLAS asleep
             if slope >= 0:  # x is critical, to rounding
                 break
-            if 0.5 * (s @ (hessian @ s)) <= (MU1 - 1) * slope:
+            if 0.5 * np.einsum("i,i", s, hessian @ s) <= (MU1 - 1) * slope:
                 return s, theta
         theta /= 2
     return np.zeros_like(x), theta

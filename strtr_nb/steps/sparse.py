@@ -76,7 +76,7 @@ class FaceMatrix:
 
     def __matmul__(self, v: Array) -> Array:
         out = np.empty(self.n)
-        grain = 64 + 200_000 * self.n // self.data.size
+        grain = 64 + 400_000 * self.n // self.data.size
         in_parallel(_multiply, self.n, self.layout, self.data, self.shift, v, out, grain=grain)
         return out
 

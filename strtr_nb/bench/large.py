@@ -72,9 +72,9 @@ def _apart(name: str, n: int, threads: int) -> dict[str, Any]:
 def speed(name: str, n: int, limit: float) -> dict[str, Any]:
     """Our times with all threads and with one, each peer's, and the ratio of the best peer's to ours."""
     row: dict[str, Any] = {"ours": _apart(name, n, thread_count()), "one thread": _apart(name, n, 1)}
-    for peer in reversed(PEERS):
+    for peer in ("IPOPT", "L-BFGS-B", "TRB"):
         row[peer] = run_peer(peer, name, n, limit)
-        limit = min(limit, 2 * row[peer]["seconds"])
+        limit = min(limit, 1.5 * row[peer]["seconds"])
     row["ratio"] = (
         min(row[peer]["seconds"] for peer in PEERS) / row["ours"]["seconds"] if row["ours"]["solved"] else 0.0
     )
@@ -171,7 +171,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--problems", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--n", type=int, default=100_000, help="the number of variables")
-    parser.add_argument("--limit", type=float, default=40.0, help="seconds allowed to a peer for one problem")
+    parser.add_argument("--limit", type=float, default=30.0, help="seconds allowed to a peer for one problem")
     parser.add_argument("--save", type=Path, help="a JSON file for the results")
     chosen = parser.parse_args(argv)
     record = json.loads(chosen.save.read_text()) if chosen.save and chosen.save.exists() else {}

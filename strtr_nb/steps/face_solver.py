@@ -133,7 +133,7 @@ class _Climber:
         ladder, rung = self.ladder, self.ladder.rung
         if self.system is not self.matrix and done >= 25 and not self.solver.wide_diagonal:
             self.solver.wide_diagonal, self.matrix = True, _stand_in(self.system, self.hessian, True)
-        elif rung == "sweeps" and not ladder.rates and done >= 3 and remaining > 15:
+        elif rung == "sweeps" and not ladder.rates and done >= 3 and remaining > max(15, 60 - 5 * done):
             ladder.rung = "multigrid"
         elif self.stale and done >= 4 and remaining > (min(ladder.price, 30) if ladder.factor else 15):
             self.stale, ladder.levels = False, None

@@ -197,21 +197,33 @@ class _DenseBlock:
         block = (self.rows @ _times(h, self.rows).transpose(0, 2, 1)).sum(axis=0)
         data[slots[0]] += (block + block.T).ravel() / 2
 
-# %% ../../nbs/model/07_assembly.ipynb #ae7bece0
+# %% ../../nbs/model/07_assembly.ipynb #790cfb6b
 class _Operator:
     pairs: list[tuple[Array, Array]] = []
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Group, used: Array) -> None:
         self.group, self.transpose = group, group.linear.T
         rows = [group.linear[a * group.size : (a + 1) * group.size] for a in range(group.rank)]
         squares = [rows[a].multiply(rows[b]) * (1 + (a != b)) for a, b in zip(*triangle(group.rank), strict=True)]
         self.squares = sparse.vstack(squares, format="csr").T  # takes element Hessians to the diagonal
+        self.lends = 2 * group.linear.shape[0] >= used.size > 10_000
 
-    def product(self, h: Array, v: Array) -> Array:
-        return self.transpose @ _times(h, self.group.internal(v)).ravel()
+    def product(self, h: Array, lent: Array | None, v: Array) -> Array:
+        whole = self.transpose @ _times(h, self.group.internal(v)).ravel()
+        return whole if lent is None else whole - lent * v
 
-# %% ../../nbs/model/07_assembly.ipynb #40dfe025
-def _plan(group: Group) -> Any:
+# %% ../../nbs/model/07_assembly.ipynb #fc36880b
+def _swells(linear: sparse.csr_array, used: Array) -> bool:
+    """Whether LᵀL is large, has over three times the entries of L, and owes little to overlaps."""
+    if used.size <= 10_000 or linear.nnz < 4 * used.size:
+        return False
+    ones = sparse.csr_array((np.ones(linear.nnz), linear.indices, linear.indptr), shape=linear.shape)
+    sample = ones[:, np.random.default_rng(0).choice(used, 200)].T.tocsr()
+    counts = sample @ ones
+    return counts.nnz > max(3 * sample.nnz, 0.5 * counts.sum())
+
+# %% ../../nbs/model/07_assembly.ipynb #8700c9a4
+def _plan(group: Group, lean: bool = False) -> Any:
     """How the Hessians of `group` enter the whole."""
     if group.linear is None:
         return _Stencil(group)
@@ -220,19 +232,21 @@ def _plan(group: Group) -> Any:
     used = np.flatnonzero(np.bincount(linear.indices, minlength=1))
     if used.size <= min(2_000, 200 + 2 * group.size) and linear.shape[0] * used.size <= 8 * linear.nnz:
         return _DenseBlock(group, used)
-    return _ShortRows(group) if widths @ widths <= min(40 * linear.nnz, 4e7) else _Operator(group)
+    if widths @ widths > min(40 * linear.nnz, 4e7) or lean and _swells(linear, used):
+        return _Operator(group, used)
+    return _ShortRows(group)
 
-# %% ../../nbs/model/07_assembly.ipynb #f9dab059
+# %% ../../nbs/model/07_assembly.ipynb #a027d6ce
 class Assembler:
     """Sums element derivatives over the `groups` of a problem with `n` variables."""
 
-    def __init__(self, problem: Any) -> None:
-        self.n, self.groups = problem.n, list(problem.groups)
+    def __init__(self, problem: Any, lean: bool = False) -> None:
+        self.n, self.groups, self.lean = problem.n, list(problem.groups), lean
         self._transposes = [g.basis.T.copy() if g.linear is None else g.linear.T for g in self.groups]
 
     @functools.cached_property
     def _plans(self) -> dict[int, Any]:
-        return {j: _plan(group) for j, group in enumerate(self.groups) if not group.affine}
+        return {j: _plan(group, self.lean) for j, group in enumerate(self.groups) if not group.affine}
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -251,13 +265,13 @@ class Assembler:
 
     @np.errstate(all="ignore")
     def hessian(self, hs: Sequence[Array]) -> Hessian:
-        data, diagonal = np.zeros(self.pattern.indices.size), np.zeros(self.n)
+        data, diagonal, extra_diagonal = np.zeros(self.pattern.indices.size), np.zeros(self.n), np.zeros(self.n)
         products: list[Callable[[Array], Array]] = []
-        extra_diagonal: Any = 0.0
         for (j, plan), slots in zip(self._plans.items(), self.pattern.slots, strict=False):
             if isinstance(plan, _Operator):
-                products.append(functools.partial(plan.product, hs[j].copy()))
-                extra_diagonal = extra_diagonal + plan.squares @ hs[j].ravel()
+                own = plan.squares @ hs[j].ravel()
+                products.append(functools.partial(plan.product, hs[j].copy(), own if plan.lends else None))
+                (diagonal if plan.lends else extra_diagonal)[:] += own
             else:
                 plan.add(data, diagonal, slots, hs[j])
         scatter(data, self.pattern.slots[-1], np.ones((1, 1)), diagonal[None])

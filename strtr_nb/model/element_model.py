@@ -116,7 +116,7 @@ def _incidence(group: Group) -> Iterator[tuple[Array, Array]]:
             np.repeat(np.tile(elements, group.rank), np.diff(group.linear.indptr)),
         )
 
-# %% ../../nbs/model/21_element_model.ipynb #cbd9a9d5
+# %% ../../nbs/model/21_element_model.ipynb #0896dbe4
 class _Elements(Model):
     """The parts of an element model that do not depend on the point."""
 
@@ -127,7 +127,7 @@ class _Elements(Model):
         self.offsets = np.cumsum([0, *(group.size for group in self.groups)])
         self.parts = [slice(*pair) for pair in zip(self.offsets[:-1].tolist(), self.offsets[1:].tolist(), strict=True)]
         self.p, self.quadratic = int(self.offsets[-1]), all(group.quadratic for group in self.groups)
-        self.assembler = Assembler(problem)
+        self.assembler = Assembler(problem, lean=True)
 
     def values(self, x: Array) -> Array:
         out = np.empty(self.p)

@@ -19,7 +19,7 @@ from .sparse import ConjugateGradients, FaceMatrix, Indefinite, Layout, dot, lay
 
 Preconditioner = Callable[[Array], Array]
 
-# %% ../../nbs/steps/13_face_solver.ipynb #9198eb0f
+# %% ../../nbs/steps/13_face_solver.ipynb #6f1d944d
 class _Ladder:
     """The preconditioners for one sparsity pattern."""
 
@@ -29,6 +29,7 @@ class _Ladder:
         self.rung = "factor" if self._iterations(self.envelope.work) <= 3 or self.envelope.work < 2e7 else "sweeps"
         self.price: Any = 0.0 if self.rung == "factor" else None  # of one factorization, in iterations
         self.levels: Any = None
+        self.scattered = self.envelope.size > layout[1].size ** 2 / 10  # neighbours are far apart in the numbering
         self.rates: dict[str, float] = {}  # log of the gain per sweep's worth of work, once multigrid has been slow
         self.factor: Preconditioner | None = None
 
@@ -102,7 +103,7 @@ class FaceSolver:
 def _same(a: Array, b: Array) -> bool:
     return a.shape == b.shape and (a.ctypes.data == b.ctypes.data or np.array_equal(a, b))
 
-# %% ../../nbs/steps/13_face_solver.ipynb #3baea835
+# %% ../../nbs/steps/13_face_solver.ipynb #5fcfd505
 class _Climber:
     """The preconditioner of one solve, and the rules for changing it."""
 
@@ -130,16 +131,17 @@ class _Climber:
 
     def _climb(self, done: int, spent: int, rate: float, remaining: float) -> bool:
         """Decide whether to change the preconditioner, after `done` iterations with it and `spent` in all."""
-        ladder, rung = self.ladder, self.ladder.rung
+        ladder, rung, wait = self.ladder, self.ladder.rung, 24 if self.ladder.scattered else 3
+        slow = rate > -0.3 and done >= wait
         if self.system is not self.matrix and done >= 25 and not self.solver.wide_diagonal:
             self.solver.wide_diagonal, self.matrix = True, _stand_in(self.system, self.hessian, True)
-        elif rung == "sweeps" and not ladder.rates and done >= 3 and remaining > max(15, 60 - 5 * done):
+        elif rung == "sweeps" and not ladder.rates and done >= wait and remaining > max(15, 60 - 5 * done):
             ladder.rung = "multigrid"
         elif self.stale and done >= 4 and remaining > (min(ladder.price, 30) if ladder.factor else 15):
             self.stale, ladder.levels = False, None
         elif rung != "factor" and spent >= 25 and ladder.factor_price() < min(3 * spent, remaining):
             self.stale, ladder.rung = False, "factor"
-        elif rung != "factor" and rung not in ladder.rates and done >= 10 and (ladder.rates or rate > -0.3):
+        elif rung != "factor" and rung not in ladder.rates and done >= 10 and (ladder.rates or slow):
             ladder.rates[rung] = rate / (2.5 if rung == "multigrid" else 1)
             ladder.rung = min(("sweeps", "multigrid"), key=lambda name: ladder.rates.get(name, -np.inf))
             return ladder.rung != rung

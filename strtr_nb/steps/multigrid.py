@@ -121,7 +121,7 @@ def _prolong(y: Array, owner: Array, inverse: Array, z: Array) -> None:
     for i in range(z.size):
         z[i] += y[owner[i]] if inverse[i] != 0.0 else 0.0
 
-# %% ../../nbs/steps/12_multigrid.ipynb #9587ac9d
+# %% ../../nbs/steps/12_multigrid.ipynb #1d03b62f
 class Cycle:
     """A preconditioner for `matrix`. With no `levels` it is the two sweeps alone."""
 
@@ -155,7 +155,7 @@ class Cycle:
             residual = np.zeros(self.level.count)
             _restrict(*arrays, z, self.level.owner, residual)
             _prolong(self._lifting(lambda: self._correction(residual)), self.level.owner, self.inverse, z)
-        sweep_backward(*arrays, b, z)
+        sweep_backward(*arrays, b, z, not self.level)
         return z
 
 # %% ../../nbs/steps/12_multigrid.ipynb #faa9dc6f

@@ -91,7 +91,7 @@ class FaceMatrix:
             raise Indefinite(np.eye(1, self.n, bad)[0])
         return inverse
 
-# %% ../../nbs/steps/10_sparse.ipynb #9e8d996f
+# %% ../../nbs/steps/10_sparse.ipynb #76424d9c
 @kernel(borrow=True)
 def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
     """Solve (D + L) z = b."""
@@ -106,18 +106,21 @@ def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Arra
 
 
 @kernel(borrow=True)
-def sweep_backward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
+def sweep_backward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array, untouched: bool) -> None:
     """Improve z by one sweep from the last variable to the first."""
     start, middle, columns = layout
     for row in range(b.size - 1, -1, -1):
         i = np.uint32(row)
         if inverse[i] != 0.0:
-            total = b[i]
-            for k in range(start[i], middle[i]):
-                total -= data[k] * z[columns[k]]
-            for j in range(start[i + ONE] - 1, np.int64(middle[i]), -1):
-                total -= data[np.uint32(j)] * z[columns[np.uint32(j)]]
-            z[i] = total * inverse[i]
+            right, k = 0.0, np.uint64(start[i + ONE]) - ONE
+            while k > middle[i]:
+                right += data[k] * z[columns[k]]
+                k -= ONE
+            left = b[i]
+            while k > start[i] and not untouched:
+                k -= ONE
+                left -= data[k] * z[columns[k]]
+            z[i] = (z[i] if untouched else left * inverse[i]) - right * inverse[i]
 
 # %% ../../nbs/steps/10_sparse.ipynb #065163a2
 @kernel(reorder=True, borrow=True)

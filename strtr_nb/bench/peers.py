@@ -51,7 +51,7 @@ class _Watched:
         """The lower triangle, by rows."""
         return self.problem.hessian_operator(x).matrix.data[self.slots]
 
-# %% ../../nbs/bench/08_peers.ipynb #542ef44d
+# %% ../../nbs/bench/08_peers.ipynb #4a47f7fc
 def _lbfgsb(given: _Watched) -> None:
     case, options = given.case, {"gtol": 0.0, "ftol": 0.0, "maxiter": 10**7, "maxfun": 10**7}
     bounds = case.bounds if np.isfinite([case.lower, case.upper]).any() else None
@@ -72,6 +72,7 @@ def _trb(given: _Watched) -> None:
 
     case, n, entries, options = given.case, given.case.x0.size, given.rows.size, trb.initialize()
     options.update(maxit=10**6, stop_pg_absolute=given.gtol / 10, stop_pg_relative=0.0)
+    options.update(alive_unit=0)  # or it leaves a file in the working folder
     trb.load(n, "coordinate", entries, given.rows.astype(np.int64), given.columns.astype(np.int64), None, options)
     lower, upper = np.maximum(case.lower, -1e20), np.minimum(case.upper, 1e20)
     given.start_clock()
@@ -129,14 +130,13 @@ def _ipopt(given: _Watched) -> None:
 
 PEERS = {"L-BFGS-B": _lbfgsb, "TRB": _trb, "IPOPT": _ipopt}
 
-# %% ../../nbs/bench/08_peers.ipynb #814c0baa
+# %% ../../nbs/bench/08_peers.ipynb #f4f004f1
 def _peer_process(peer: str, name: str, n: int, pipe: Any) -> None:
     def report(seconds: float, x: Array, exact: bool) -> None:
         pipe.send({"seconds": seconds, "fun": given.value(x), "solved": True, "exact": exact})
 
-    os.environ.update(
-        OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE"
-    ) if peer == "TRB" else None  # GALAHAD asks for these
+    if peer == "TRB":
+        os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")  # GALAHAD asks for these
     given = _Watched(CASES[name](n), report)
     given.value(given.case.x0)
     pipe.send("ready")

@@ -82,7 +82,7 @@ class Budget:
             raise Stop(status)
         self.nfev += count
 
-# %% ../../nbs/core/07_monitor.ipynb #ee2dfaf7
+# %% ../../nbs/core/07_monitor.ipynb #fcd7681f
 _NUMBERS = (float, int, np.number)
 
 
@@ -97,7 +97,7 @@ class _Record(Budget):
 
     def _note(self, x: Array, fun: float, optimality: float, violation: float, fields: dict[str, Any]) -> None:
         fields.update(x=x, fun=fun, optimality=optimality, constr_violation=violation)
-        row: dict[str, Any] = {name: value for name, value in fields.items() if isinstance(value, _NUMBERS)}
+        row: dict[str, Any] = {k: v for k, v in fields.items() if type(v) is not np.ndarray and isinstance(v, _NUMBERS)}
         row["nfev"] = self.nfev
         if x.size <= 10:
             row["x"] = x.copy() if self.copying else x

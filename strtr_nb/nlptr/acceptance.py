@@ -5,10 +5,13 @@
 # %% auto #0
 __all__ = ['Proposal', 'propose', 'best_trial', 'attempt']
 
-# %% ../../nbs/nlptr/14_acceptance.ipynb #dd9851f7
+# %% ../../nbs/nlptr/14_acceptance.ipynb #1b33e979
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from ..core.jit import Array, kernel
 from ..core.stopping import ratio, value_noise
@@ -35,6 +38,23 @@ def _bulk(H: Array, extents: Array) -> float:
         total += abs(H[j, j]) * extents[j] * extents[j]
     return total
 
+# %% ../../nbs/nlptr/14_acceptance.ipynb #67e041bc
+def _calm_step(state: State) -> Array:
+    """The model's step, unless it is long only through curvature that the gradient explains."""
+    model, radius = state.model, state.radius
+    s = model.step(radius)
+    if state.theta > 0.01 * radius or (square := dot(s, s)) < 0.8 * radius**2:
+        return s
+    r = state.residual * model.sizes
+    if not 0 < (sigma := -(dot(s, r) + dot(s, times(model.H, s))) / square) <= 10 * math.sqrt(dot(r, r)):
+        return s
+    stiffer = copy.copy(model)
+    stiffer.curve(state.H + np.diag(2 * sigma / model.sizes**2))
+    if (short := stiffer.step(radius)).dot(short) > 0.01 * square:
+        return s
+    model.side = stiffer.side
+    return short
+
 # %% ../../nbs/nlptr/14_acceptance.ipynb #d6910282
 class Proposal(NamedTuple):
     """A scaled step and what it promises."""
@@ -48,11 +68,11 @@ class Proposal(NamedTuple):
     predicted: float
     noise: float  # the rounding error in the merit function
 
-# %% ../../nbs/nlptr/14_acceptance.ipynb #5dcd52b9
+# %% ../../nbs/nlptr/14_acceptance.ipynb #1db60886
 def propose(state: State) -> Proposal:
     """The step for the present radius."""
     model, point = state.model, state.point
-    s = model.step(state.radius)
+    s = _calm_step(state)
     length, gain, linear = _predict(model.g, model.H, model.A, point.c, model.weights, s)
     progress = max(0.0, state.theta - state.limits.infeasibility(linear, model.weights))
     penalty = max(1.2 * state.price, state.penalty / 4, -2 * gain / progress if progress > state.blur else 0.0)
@@ -62,7 +82,7 @@ def propose(state: State) -> Proposal:
         noise += value_noise(_bulk(state.H, state.scaling.extents))
     return Proposal(s, length, gain, progress, linear, penalty, gain + penalty * progress, noise)
 
-# %% ../../nbs/nlptr/14_acceptance.ipynb #5c6e2fe3
+# %% ../../nbs/nlptr/14_acceptance.ipynb #776dac50
 def best_trial(
     state: State,
     s: Array,
@@ -71,7 +91,7 @@ def best_trial(
     correct: Callable[[Array, Array, float], Array],
 ) -> tuple[float, Point]:
     """The point to which s leads, or a correction of it if `judge` gives that a higher ratio."""
-    model, length = state.model, math.sqrt(s.dot(s))
+    model, length = state.model, math.sqrt(dot(s, s))
     trial = state.functions.at(model.place(s))
     state.outside = not trial.finite
     r = -math.inf if state.outside else judge(trial)
@@ -79,7 +99,7 @@ def best_trial(
         if r >= GOOD or state.monitor.exhausted() is not None:
             break
         w = correct(s, (trial.c - linear) * model.weights, 2 * length)
-        if not 1e-13 * length < math.sqrt(w.dot(w)) <= length:
+        if not 1e-13 * length < math.sqrt(dot(w, w)) <= length:
             break
         other = state.functions.at(model.place(s := s + w))
         if not (other.finite and (better := judge(other)) > r):

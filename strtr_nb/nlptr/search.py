@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['search']
 
-# %% ../../nbs/nlptr/16_search.ipynb #341de684
+# %% ../../nbs/nlptr/16_search.ipynb #8f6a3bdb
 import math
 from collections import deque
 
@@ -15,6 +15,7 @@ from ..core.jit import Array
 from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from .acceptance import Proposal, attempt, propose
+from .dense import dot
 from .merit import ACCEPTABLE, next_radius
 from .restoration import Restoration
 from .state import State
@@ -75,7 +76,7 @@ def _try_step(state: State, step: Proposal, watchdog: _Watchdog) -> None:
         if state.outside and watchdog.failures > 1 and state.theta > step.length:
             state.beware()
 
-# %% ../../nbs/nlptr/16_search.ipynb #6e0e7e59
+# %% ../../nbs/nlptr/16_search.ipynb #5623cbd1
 class _Search:
     def __init__(self, state: State) -> None:
         self.state, self.restore, self.watchdog = state, Restoration(state), _Watchdog(state)
@@ -95,7 +96,7 @@ class _Search:
 
     def _advance(self, step: Proposal) -> Status | None:
         state, point = self.state, self.state.point
-        if point.f < -1e30 or point.x.dot(point.x) > self.far**2:
+        if point.f < -1e30 or dot(point.x, point.x) > self.far**2:
             if self.far > 0 and not state.feasible(lenient=True):
                 status = self.restore(0.0)
                 self.far *= not state.feasible(lenient=True)

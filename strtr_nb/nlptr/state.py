@@ -67,7 +67,7 @@ def _single(earlier: Result, name: str, default: float) -> float:
     """A number from an earlier result, if it came from this method."""
     return float(np.max(earlier.get(name, default))) if earlier.get("method", "nlptr") == "nlptr" else default
 
-# %% ../../nbs/nlptr/13_state.ipynb #4376073e
+# %% ../../nbs/nlptr/13_state.ipynb #c76f630f
 class _Position:
     """The current point, its model, and what has been measured there."""
 
@@ -113,10 +113,17 @@ class _Position:
         """The fields of a result at this point."""
         point, model = self.point, self.model
         violation = _largest(self._given.excess(point.c)) if self.relaxed else self.violation
-        fields: Any = dict(x=point.x, fun=point.f, jac=point.g, optimality=self.optimality, constr_violation=violation)
-        fields.update(multipliers=model.multipliers, bound_multipliers=model.bound_multipliers)
-        fields.update(radius=self.radius, penalty=self.penalty)
-        return fields
+        return {
+            "x": point.x,
+            "fun": point.f,
+            "jac": point.g,
+            "optimality": self.optimality,
+            "constr_violation": violation,
+            "multipliers": model.multipliers,
+            "bound_multipliers": model.bound_multipliers,
+            "radius": self.radius,
+            "penalty": self.penalty,
+        }
 
 # %% ../../nbs/nlptr/13_state.ipynb #0fdd940a
 class _Remedies(_Position):
@@ -153,7 +160,7 @@ class _Remedies(_Position):
             self.settle(self.point, self.model.side)
         return changed
 
-# %% ../../nbs/nlptr/13_state.ipynb #d619ae62
+# %% ../../nbs/nlptr/13_state.ipynb #5e7d668b
 class State(_Remedies):
     """A position, and the tests that it may pass."""
 
@@ -179,6 +186,9 @@ class State(_Remedies):
         return 10 * (allowed + self.noise) if lenient else allowed + np.minimum(self.noise, 1e-6)
 
     def feasible(self, lenient: bool = False) -> bool:
+        if self.options.ctol is None and not lenient:  # the largest violation usually settles it
+            if self.violation > 1e-8 + 1e-6 or self.violation <= 1e-8 * min([1.0, *self.scaling.magnitudes.tolist()]):
+                return self.violation <= 1e-8
         return self.violation == 0 or bool((np.abs(self.limits.excess(self.point.c)) <= self.slack(lenient)).all())
 
     def _stationary(self, lenient: bool) -> bool:

@@ -94,12 +94,12 @@ def _far_step(
         return s, PLANE
     return blend(min(radius, math.sqrt(dot(target, target))) / (INNER * radius), v, 0.0, v), PARALLEL
 
-# %% ../../nbs/nlptr/05_trial_step.ipynb #9abc2810
+# %% ../../nbs/nlptr/05_trial_step.ipynb #84bd2f94
 def trial_step(qp: Gqp, radius: float) -> tuple[Array, int]:
     """Algorithm Trialstep: the step, and which of SQP, QPTR, PLANE, PARALLEL and RELAXED it is."""
     g, H, c, J, most_feasible, curvatures, directions, outcome, vector, _ = qp
-    if outcome != UNBOUNDED and vector.dot(vector) <= radius * radius:
+    if outcome != UNBOUNDED and dot(vector, vector) <= radius * radius:
         return vector, SQP
-    if most_feasible.dot(most_feasible) <= (INNER * radius) ** 2:
+    if dot(most_feasible, most_feasible) <= (INNER * radius) ** 2:
         return qptr(g, H, most_feasible, curvatures, directions, radius), QPTR
     return _far_step(g, H, c, J, most_feasible, curvatures, directions, vector, radius)

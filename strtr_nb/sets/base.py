@@ -6,8 +6,7 @@
 __all__ = ['EPS', 'ProjectionError', 'Face', 'ConvexSet', 'read_vector', 'read_size', 'read_limits', 'first_contact',
            'BoundedSet', 'Box']
 
-# %% ../../nbs/sets/01_base.ipynb #bd0b0101
-import copy
+# %% ../../nbs/sets/01_base.ipynb #527cad2c
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -69,7 +68,7 @@ class _Projecting:
             raise ValueError(f"the {type(self).__name__} has {self.n or 'n'} variables, but x has shape {point.shape}")
         return point
 
-# %% ../../nbs/sets/01_base.ipynb #fb7b7c82
+# %% ../../nbs/sets/01_base.ipynb #a79fb258
 class ConvexSet(_Projecting):
     """A closed convex set that is not empty. Pass one to `minimize` in `constraints=`."""
 
@@ -99,8 +98,8 @@ class ConvexSet(_Projecting):
         return f"<{type(self).__name__} in {self.n or 'any number of'} variables>"
 
     def _with(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
         return changed
 
 # %% ../../nbs/sets/01_base.ipynb #106ac197

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Solver', 'Case', 'solved', 'printed_starts', 'random_starts', 'ours', 'ipopt', 'measure', 'report', 'main']
 
-# %% ../../nbs/bench/01_nlptr.ipynb #7caa71b6
+# %% ../../nbs/bench/01_nlptr.ipynb #59d5c4c8
 import argparse
 import time
 import warnings
@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 import strtr_nb
+from .peers import casadi_function
 from ..core.jit import Array
 from ..problems.hock_schittkowski import PROBLEMS, STARTS, EqualityProblem
 
@@ -54,9 +55,40 @@ def ours(**options: Any) -> Solver:
 
     return solve
 
-# %% ../../nbs/bench/01_nlptr.ipynb #e77b51a2
-def ipopt(tolerance: float) -> Solver:
-    """IPOPT on CasADi's expression graphs, which are built here, before any clock starts."""
+# %% ../../nbs/bench/01_nlptr.ipynb #074bb790
+def _graphs(problem: EqualityProblem) -> tuple[dict[str, Any], dict[str, Any]]:
+    import casadi
+
+    x = casadi.SX.sym("x", len(problem.minimizers[0]))
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about NumPy's sin on a symbol
+        f, c = (problem.formulas[k](*casadi.vertsplit(x)) for k in (0, 3))
+    return {"x": x, "f": f, "g": casadi.vertcat(*c)}, {}
+
+
+def _callbacks(problem: EqualityProblem) -> tuple[dict[str, Any], dict[str, Any]]:
+    import casadi
+
+    (m, n), dense = problem.constraint_jac(np.array(problem.minimizers[0])).shape, casadi.Sparsity.dense
+    x, p, one, rows, triangle = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1), np.tril_indices(n)
+
+    def hessian(x: Array, p: Any, weight: Array, multipliers: Array) -> list[Array]:
+        return [(weight * problem.hess(x) + problem.constraint_hess(x, multipliers))[triangle]]
+
+    f = casadi_function("f", [x], [one], lambda x: [problem.fun(x)])
+    c = casadi_function("c", [x], [rows], lambda x: [problem.constraint(x)])
+    g = casadi_function("g", [x, p], [one, x], lambda x, p: [0.0, problem.jac(x)])
+    J = casadi_function("J", [x, p], [rows, dense(m, n)], lambda x, p: [0.0, problem.constraint_jac(x).ravel("F")])
+    H = casadi_function("H", [x, p, one, rows], [casadi.Sparsity.upper(n)], hessian)
+    _ALIVE.extend([f, c, g, J, H])
+    symbol, options = casadi.MX.sym("x", n), {"grad_f": g, "jac_g": J, "hess_lag": H}
+    return {"x": symbol, "f": f(symbol), "g": c(symbol)}, options | {"no_nlp_grad": True, "calc_lam_p": False}
+
+
+_ALIVE: list[Any] = []  # CasADi keeps no reference to a callback
+
+# %% ../../nbs/bench/01_nlptr.ipynb #11e92192
+def ipopt(tolerance: float, form: Callable[[EqualityProblem], Any] = _graphs) -> Solver:
+    """IPOPT, with its solver objects built here, before any clock starts."""
     import casadi
 
     settings: dict[str, Any] = {
@@ -65,10 +97,8 @@ def ipopt(tolerance: float) -> Solver:
     }
     solvers = {}
     for name, problem in PROBLEMS.items():
-        x = casadi.SX.sym("x", len(problem.minimizers[0]))
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about NumPy's sin on a symbol
-            f, c = (problem.formulas[k](*casadi.vertsplit(x)) for k in (0, 3))
-        solvers[name] = casadi.nlpsol(name, "ipopt", {"x": x, "f": f, "g": casadi.vertcat(*c)}, settings)
+        symbols, options = form(problem)
+        solvers[name] = casadi.nlpsol(name, "ipopt", symbols, settings | options)
 
     def solve(name: str, x0: Array) -> tuple[Array, int, bool]:
         x, report = solvers[name](x0=x0, lbg=0, ubg=0)["x"], solvers[name].stats()
@@ -101,14 +131,14 @@ def report(measured: dict[str, Array]) -> str:
         lines.append(f"| {label} | {counts} | {table[good, 2].mean():.1f} | {1e3 * median:.2f} | {median / unit:.2f} |")
     return "\n".join(lines)
 
-# %% ../../nbs/bench/01_nlptr.ipynb #e0d04091
+# %% ../../nbs/bench/01_nlptr.ipynb #0b278d36
 def main(argv: list[str] | None = None) -> None:
     """Run the benchmark, which needs the `bench` extra."""
     parser = argparse.ArgumentParser(description="Compare NLPTR with IPOPT on 13 problems of Hock and Schittkowski.")
     parser.add_argument("--random", type=int, default=100, help="random starts for each problem")
     parser.add_argument("--seed", type=int, default=0)
     chosen = parser.parse_args(argv)
-    peers = {"IPOPT, tol=1e-6": ipopt(1e-6), "IPOPT": ipopt(1e-8)}
+    peers = {"IPOPT, our callbacks": ipopt(1e-8, _callbacks), "IPOPT, tol=1e-6": ipopt(1e-6), "IPOPT": ipopt(1e-8)}
     print("The 102 starts of the thesis\n")
     print(report(measure({"thesis": ours(variant="thesis"), "default": ours(), **peers}, printed_starts(), repeats=3)))
     if chosen.random > 0:

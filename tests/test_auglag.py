@@ -201,3 +201,15 @@ def test_a_free_final_time():
     x0 = np.r_[np.linspace(0, 1, steps + 1), np.ones(steps + 1), np.zeros(steps), 1]
     result = solve(lambda x: x[-1], x0, eq(motion), Bounds(np.r_[-upper[:-1], 0.1], upper))
     assert result.success and np.isclose(result.fun, 2, atol=1e-6)
+
+
+def test_a_symmetry_does_not_make_convergence_linear():
+    """Unit vectors pushed apart along the edges of a graph can all be turned together."""
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(0, 60, (2, 300))
+    result = solve(
+        lambda x: np.sum(x.reshape(-1, 5)[i] * x.reshape(-1, 5)[j]),
+        rng.normal(size=300),
+        eq(lambda x: np.sum(x.reshape(-1, 5) ** 2, axis=1) - 1),
+    )
+    assert result.success and result.nit < 60

@@ -58,7 +58,7 @@ def _downhill_curves(hessian: Hessian, free: Array, solver: FaceSolver) -> list[
         return [found.direction] if mixed is None else [found.direction, mixed]
     return []
 
-# %% ../../nbs/structured/05_box_step.ipynb #b5cda6e2
+# %% ../../nbs/structured/05_box_step.ipynb #02943fd8
 def _check_clock(monitor: Monitor) -> None:
     if monitor.exhausted() == Status.MAXTIME:
         raise Stop(Status.MAXTIME)
@@ -94,7 +94,7 @@ class _Newton:
                 return s, witnesses
             except Indefinite as found:
                 witnesses = [found.direction]
-                theta = 4 * theta or max(min(self.theta, 1.0) / 4, self.model.least_theta)
+                theta = 4 * theta or max(min(self.theta, 1.0) / 4, 1e-9 if self.theta else self.model.least_theta)
         return np.zeros(self.model.n), witnesses
 
 # %% ../../nbs/structured/05_box_step.ipynb #9bf23596

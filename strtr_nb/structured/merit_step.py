@@ -38,7 +38,7 @@ def _damping(merit: Merit, s: Array, radius: float) -> float:
         slope / added * (abs(s).max() / radius - 1) if added > 1e-10 * abs(dot(s, merit.bend(s))) and slope > 0 else 0.0
     )
 
-# %% ../../nbs/structured/23_merit_step.ipynb #da7e127a
+# %% ../../nbs/structured/23_merit_step.ipynb #8cd56695
 class _Planner:
     def __init__(self, merit: Merit, box: Any, monitor: Monitor) -> None:
         self.merit, self.box, self.monitor, self.tools = merit, box, monitor, (StiffSum(), StiffSolver(self._pulse))
@@ -80,7 +80,7 @@ class _Planner:
             except Indefinite as found:
                 d = self.witness = found.direction
                 if theta < 1 and merit.exact:
-                    theta = min(1.0, 4 * theta or max(self.theta / 4, 1 / 16))
+                    theta = min(1.0, 4 * theta or (max(self.theta / 4, 1e-6) if self.theta else 1 / 16))
                 else:
                     bend = -1.5 * dot(d, merit.bend(d, theta, mu)) / dot(d / sizes, d / sizes)
                     sigma = max(4 * sigma, min(self.sigma / 8, 10 * abs(bend)), bend, 1e-14 * merit.penalty)

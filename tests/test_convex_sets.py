@@ -198,3 +198,27 @@ def test_many_inequalities_on_few_variables():
     fun, answer = planted(polyhedron)
     result = st.minimize(fun, -3 * TARGET, constraints=polyhedron)
     assert result.success and np.allclose(result.x, answer, atol=1e-5) and polyhedron.contains(result.x, 1e-12)
+
+
+def test_quasi_newton_survives_concavity_against_the_wall_of_a_ball():
+    """Six charges, whose squared distances from the centre add up to 4, form an octahedron."""
+    i, j = np.triu_indices(6, 1)
+
+    def energy(x):
+        return np.sum(1 / np.linalg.norm(x.reshape(6, 3)[i] - x.reshape(6, 3)[j], axis=1))
+
+    x0 = np.random.default_rng(0).normal(size=18)
+    result = st.minimize(energy, x0, constraints=st.Ball(radius=2.0), options={"trace": False})
+    assert result.success and result.nit < 150 and np.isclose(result.fun, (12 / 2**0.5 + 3 / 2) * 1.5**0.5)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e9])
+@pytest.mark.parametrize("jac", [None, lambda x, scale: scale * ([1.0, 0.3] - 10 * np.sin(2 * x))])
+def test_a_polyhedron_that_is_only_the_origin(scale, jac):
+    only = st.Polyhedron([[1.0, 0.2], [-0.7, 1.1], [-0.4, -0.9]], np.zeros(3))
+
+    def fun(x, scale):
+        return scale * (x @ [1.0, 0.3] + 5 * np.sum(np.cos(2 * x)))
+
+    result = st.minimize(fun, [2.0, -3.0], args=scale, jac=jac, constraints=only)
+    assert result.success and np.abs(result.x).max() < 1e-12

@@ -39,17 +39,18 @@ def secant_update(b: Array, s: Array, y: Array, kind: str) -> Array:
         return b + _rank_one(y - bs, s)
     return b - _rank_one(bs, s) + _rank_one(_damped(y, s, bs), s)
 
-# %% ../../nbs/model/32_quasi_newton.ipynb #005c54cd
+# %% ../../nbs/model/32_quasi_newton.ipynb #e42f6fb0
 class DenseUpdate:
     """An n-by-n approximate Hessian of `kind` "bfgs" or "sr1", which starts as `scale` times the identity."""
 
     def __init__(self, n: int, kind: str = "bfgs", scale: float = 1.0) -> None:
         check_choice("kind", kind, ("bfgs", "sr1"))
-        self.kind, self.matrix, self.fresh = kind, scale * np.eye(n), True
+        self.kind, self.matrix, self.fresh, self.concave = kind, scale * np.eye(n), True, 0
 
     def update(self, s: Array, y: Array) -> None:
         """Learn that the step s changed the gradient by y."""
-        if self.fresh and 0 < abs(y @ s) < np.inf:
+        self.concave = self.concave % 5 + 1 if self.kind == "bfgs" and y @ s < 0 else 0
+        if (self.fresh or self.concave == 5) and 0 < abs(y @ s) < np.inf:
             share = 0.5 if self.kind == "sr1" else 1.0
             self.matrix, self.fresh = share * abs(y @ s) / (s @ s) * np.eye(s.size), False
         updated = secant_update(self.matrix, s, y, self.kind)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['solve_structured']
 
-# %% ../../nbs/structured/09_driver.ipynb #9fb6279c
+# %% ../../nbs/structured/09_driver.ipynb #d8af9c1d
 import math
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..core.result import Result, Status
-from ..core.stopping import Stagnation, gradient_noise, unbounded
+from ..core.stopping import EPS, Stagnation, gradient_noise, unbounded
 from ..model.element_model import ElementModel, Model
 from ..sets.base import Box, ConvexSet
 from ..steps.sparse import dot
@@ -32,7 +32,7 @@ def _new_search(model: Model, x: Array, feasible: ConvexSet, options: Structured
     search.hybrid = options.norm == "l2" and options.radius_rule is None if options.hybrid is None else options.hybrid
     return search
 
-# %% ../../nbs/structured/09_driver.ipynb #fdec57fe
+# %% ../../nbs/structured/09_driver.ipynb #0103d712
 class _Progress:
     """The current point, its measures, and their record."""
 
@@ -77,6 +77,8 @@ class _Progress:
 
     def stationary_to_rounding(self) -> bool:
         noise = gradient_noise(self.point.x, self.model.hessian) + self.model.gradient_error
+        if not isinstance(self.search.feasible, Box):  # a projection cancels a large gradient only to its last digits
+            noise = noise + 4 * EPS * np.abs(self.model.g).max()
         return self.tolerance.met_at_stall(self._slopes(), noise)
 
 # %% ../../nbs/structured/09_driver.ipynb #c68244f8

@@ -24,7 +24,7 @@ def diagonal_weights(hessian: Hessian, g: Array, reach: float) -> Array:
     typical = np.median(diagonal[diagonal > 0]) if diagonal.any() else 0.0
     return np.maximum(diagonal, max(1e-8 * typical, 1e-3 * np.abs(g).max() / reach) or 1.0)
 
-# %% ../../nbs/structured/11_set_qp.ipynb #a6a4c096
+# %% ../../nbs/structured/11_set_qp.ipynb #86c20073
 class Descent:
     """A feasible point y, the model's gradient r there, and the decrease so far."""
 
@@ -41,7 +41,8 @@ class Descent:
         except ProjectionError:  # too far away to project
             return False
         slope, product = self.r @ (move := y - self.y), self.hessian @ move
-        change, self.noise = slope + 0.5 * (move @ product), 4 * EPS * (np.abs(self.r * y) @ (move != 0))
+        size = np.maximum(np.abs(y), 1e-3 * np.abs(target))  # at the origin, only the target shows the rounding error
+        change, self.noise = slope + 0.5 * (move @ product), 4 * EPS * (np.abs(self.r * size) @ (move != 0))
         if good := bool(change <= 0.1 * min(slope, 0.0) + self.noise):
             self.y, self.r, self.gain = y, self.r + product, self.gain - change
         return good

@@ -193,3 +193,15 @@ def test_an_objective_that_is_undefined_on_its_bounds(source, shift, slope):
         options={"trace": source == "traced"},
     )
     assert result.success and np.allclose(result.x - shift, np.exp(-y) / np.exp(-y).sum(), atol=1e-6)
+
+
+def test_a_symmetry_with_inequalities():
+    """Six charges inside a sphere settle on an octahedron, in any orientation."""
+    i, j = np.triu_indices(6, 1)
+    result = st.minimize(
+        lambda x: np.sum(1 / np.linalg.norm(x.reshape(6, 3)[i] - x.reshape(6, 3)[j], axis=1)),
+        np.random.default_rng(0).normal(size=18),
+        method="nlptr",
+        constraints=NonlinearConstraint(lambda x: np.sum(x.reshape(6, 3) ** 2, axis=1), -np.inf, 1),
+    )
+    assert result.success and result.nit < 25 and np.isclose(result.fun, 12 / 2**0.5 + 3 / 2)

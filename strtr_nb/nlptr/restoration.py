@@ -22,7 +22,7 @@ from .state import State
 
 _RESTARTS = 6
 
-# %% ../../nbs/nlptr/15_restoration.ipynb #a069166c
+# %% ../../nbs/nlptr/15_restoration.ipynb #d35be876
 class _Infeasibility:
     """The quadratic model of ψ, with the given weights, in the scaled variables at the present point."""
 
@@ -30,7 +30,8 @@ class _Infeasibility:
         point, limits, sizes = state.point, state.limits, state.model.sizes
         self.state, self.weights, self.A = state, weights, point.J * sizes * weights[:, None]
         v = limits.excess(point.c) * weights
-        counted = self.A[(v != 0) | (limits.c_lower == limits.c_upper)]
+        self.slack = (v == 0) & (limits.c_lower < limits.c_upper)
+        counted = self.A[~self.slack]
         curvature = state.functions.hessian(point.x, v * weights, objective=False) * sizes * sizes[:, None]
         self.value, self.g, self.H = v @ v / 2, v @ self.A, counted.T @ counted + curvature
         self.low, self.high = ((bound[: limits.n] - point.x) / sizes for bound in (limits.lower, limits.upper))
@@ -38,10 +39,17 @@ class _Infeasibility:
     def step(self, radius: float) -> tuple[Array, float]:
         """A step, and the decrease that it promises."""
         pressed = 1 * ((self.high == 0) & (self.g < 0)) - ((self.low == 0) & (self.g > 0))
-        s = descend(
-            WorkingSet(self.A[:0], self.low, self.high, pressed, self.state.monitor.deadline), self.g, self.H, radius
-        )
-        return s, -s @ (self.g + self.H @ s / 2)
+        state, g, H, slack, found = self.state, self.g, self.H, self.slack, []
+        for _ in range(5):
+            s = descend(WorkingSet(self.A[:0], self.low, self.high, pressed, state.monitor.deadline), g, H, radius)
+            crossed = state.limits.excess(state.point.c + self.A @ s / self.weights) * self.weights * self.slack
+            found.append((s, -s @ (self.g + self.H @ s / 2), crossed @ crossed / 2))
+            if not (new := slack & (crossed != 0)).any():
+                break
+            rows, slack = self.A[new], slack & ~new
+            g, H = g + (crossed[new] - rows @ s) @ rows, H + rows.T @ rows
+        s, decrease, price = max(found, key=lambda each: each[1] - each[2])
+        return (s, decrease - price) if decrease - price > 1e-13 * self.value else found[0][:2]
 
     def attempt(self, s: Array, predicted: float) -> tuple[float, Point]:
         state, limits = self.state, self.state.limits

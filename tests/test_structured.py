@@ -83,3 +83,19 @@ def test_demo_refuses_a_bad_output(output, tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["demo", "--output", str(tmp_path / output)])
     assert output in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0.0])
+def test_regression_on_a_large_sparse_table(lower):
+    """The solver leaves these rows unassembled, but the Problem still has its sparse Hessian."""
+    rng, n = np.random.default_rng(0), 12_000
+    table = sparse.random_array((2 * n, n), density=8 / n, format="csr", rng=rng)
+    labels = rng.choice([-1.0, 1.0], 2 * n)
+
+    def loss(x):
+        return np.sum(np.logaddexp(0, -labels * (table @ x))) + 0.05 * x @ x
+
+    result = st.minimize(loss, np.zeros(n), bounds=(lower, np.inf), options={"gtol": 1e-8})
+    gradient = 0.1 * result.x - table.T @ (labels / (1 + np.exp(labels * (table @ result.x))))
+    assert result.success and np.abs(np.maximum(result.x - gradient, lower) - result.x).max() <= 1e-8
+    assert st.trace(loss, result.x).hessian(result.x).nnz > 3 * table.nnz

@@ -7,7 +7,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 from scipy.optimize import rosen
 
 from strtr_nb.model.trace import TraceError, trace, trace_vector, verify
@@ -178,6 +178,7 @@ EXPRESSIONS = [
     [x[0] ** 2 - 1, 3.0, x[1], np.float64(2) * x[2] / x[3], sum(x) ** 2]
     np.array([[x[0], 1], [x[1], x[2]]]) @ x[:2]
     rosen(x)
+    special.softmax(x.reshape(8, 3), axis=1).ravel() * special.log_softmax(x)
     special.logsumexp(x) + special.logsumexp(900 * x.reshape(8, 3), axis=1, keepdims=True) / 900
     0.5 * x @ LAPLACIAN @ x + (2 * x[::-1]) @ (LAPLACIAN @ (x * 3))
     np.maximum(np.asarray(x), 0.5) + np.exp([x[0], 1.0]).sum()
@@ -298,7 +299,7 @@ def simulation(x):
         (lambda x: np.sort(x)[0], "sort"),
         (lambda x: np.sum(x % 2), "remainder"),
         (lambda x: np.sum(special.gamma(x)), "gamma"),
-        (lambda x: special.softmax(x)[0], "calls `softmax` from SciPy"),
+        (lambda x: linalg.norm(x), "calls `norm` from SciPy"),
         (lambda x: np.sum(x[x > 0.5]), "mask depends on x"),
         (lambda x: np.sum(x, where=np.arange(x.size) > 1), "sum"),
         (lambda x: np.sum(x.astype(np.float32)), "float64"),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['entry_rows', 'Pattern', 'scatter', 'triangle', 'row_pairs', 'Assembler']
 
-# %% ../../nbs/model/07_assembly.ipynb #210bb52c
+# %% ../../nbs/model/07_assembly.ipynb #6a6a4107
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,6 +16,7 @@ from scipy import sparse
 from ..core.jit import Array, kernel
 from .groups import COMPILE_FROM, Group
 from .hessian import Hessian
+from .spectra import full_matrices
 
 # %% ../../nbs/model/07_assembly.ipynb #cbd41794
 @kernel
@@ -177,9 +178,22 @@ class _ShortRows:
     def add(self, data: Array, diagonal: Array, slots: Array, h: Array) -> None:
         scatter(data, slots[:1], np.ones((1, 1)), (self.weights * h.ravel()[self.source])[None], slots[1:])
 
-# %% ../../nbs/model/07_assembly.ipynb #5f146f8c
+# %% ../../nbs/model/07_assembly.ipynb #c3cc0cbf
+class _DenseBlock:
+    def __init__(self, group: Group, used: Array) -> None:
+        rows = group.linear[:, used].toarray().reshape(group.rank, group.size, -1)
+        self.rows = np.ascontiguousarray(rows.transpose(1, 0, 2))  # one matrix W for each element
+        self.pairs = [(np.repeat(used, used.size), np.tile(used, used.size))]
+
+    def add(self, data: Array, diagonal: Array, slots: Array, h: Array) -> None:
+        (_, rank, width), rows = self.rows.shape, self.rows
+        bent = h.T[:, :, None] * rows if rank == 1 else np.ascontiguousarray(full_matrices(h, rank)) @ rows
+        block = rows.reshape(-1, width).T @ bent.reshape(-1, width)
+        data[slots[0]] += (block + block.T).ravel() / 2
+
+# %% ../../nbs/model/07_assembly.ipynb #fa11f6d5
 def _times(h: Array, u: Array) -> Array:
-    """Each element's Hessian times its own part of `u`, which has shape (rank, ..., size)."""
+    """Each element's Hessian times its own column of `u`."""
     product = np.zeros_like(u)
     for entry, a, b in zip(h, *triangle(len(u)), strict=True):
         product[a] += entry * u[b]
@@ -188,16 +202,6 @@ def _times(h: Array, u: Array) -> Array:
     return product
 
 
-class _DenseBlock:
-    def __init__(self, group: Group, used: Array) -> None:
-        self.rows = group.linear[:, used].toarray().reshape(group.rank, group.size, -1).transpose(0, 2, 1)
-        self.pairs = [(np.repeat(used, used.size), np.tile(used, used.size))]
-
-    def add(self, data: Array, diagonal: Array, slots: Array, h: Array) -> None:
-        block = (self.rows @ _times(h, self.rows).transpose(0, 2, 1)).sum(axis=0)
-        data[slots[0]] += (block + block.T).ravel() / 2
-
-# %% ../../nbs/model/07_assembly.ipynb #790cfb6b
 class _Operator:
     pairs: list[tuple[Array, Array]] = []
 
@@ -222,7 +226,7 @@ def _swells(linear: sparse.csr_array, used: Array) -> bool:
     counts = sample @ ones
     return counts.nnz > max(3 * sample.nnz, 0.5 * counts.sum())
 
-# %% ../../nbs/model/07_assembly.ipynb #8700c9a4
+# %% ../../nbs/model/07_assembly.ipynb #7170bf3f
 def _plan(group: Group, lean: bool = False) -> Any:
     """How the Hessians of `group` enter the whole."""
     if group.linear is None:
@@ -230,11 +234,11 @@ def _plan(group: Group, lean: bool = False) -> Any:
     linear = group.linear
     widths = np.diff(linear.indptr).reshape(group.rank, group.size).sum(axis=0, dtype=float)
     used = np.flatnonzero(np.bincount(linear.indices, minlength=1))
-    if used.size <= min(2_000, 200 + 2 * group.size) and linear.shape[0] * used.size <= 8 * linear.nnz:
+    short = widths @ widths <= min(40 * linear.nnz, 4e7)
+    room = 8 * linear.nnz if short else max(8 * linear.nnz, 1e7)
+    if used.size <= min(2_000, 200 + 2 * group.size) and linear.shape[0] * used.size <= room:
         return _DenseBlock(group, used)
-    if widths @ widths > min(40 * linear.nnz, 4e7) or lean and _swells(linear, used):
-        return _Operator(group, used)
-    return _ShortRows(group)
+    return _ShortRows(group) if short and not (lean and _swells(linear, used)) else _Operator(group, used)
 
 # %% ../../nbs/model/07_assembly.ipynb #a027d6ce
 class Assembler:

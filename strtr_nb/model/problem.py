@@ -166,12 +166,15 @@ class ElementSum:
         """The exact Hessian at `x`."""
         return self.hessian_operator(x).tocsr().copy()
 
-# %% ../../nbs/model/15_problem.ipynb #7ba8ae5d
+# %% ../../nbs/model/15_problem.ipynb #90856049
 def _summary(problem: ElementSum, most: int = 12) -> str:
-    lines = [f"Problem with {problem.n:,} variables and {problem.n_elements:,} elements"]
+    def counted(number: int, noun: str) -> str:
+        return f"{number:,} {noun}{'s' * (number != 1)}"
+
+    lines = [f"Problem with {counted(problem.n, 'variable')} and {counted(problem.n_elements, 'element')}"]
     for group in problem.groups[:most]:
         width = len(group.index) if group.linear is None else -(-group.linear.nnz // group.size)
-        shape = f"{width:,} variable{'s' * (width != 1)}" + f", {group.rank} internal" * (group.rank != width)
+        shape = counted(width, "variable") + f", {group.rank} internal" * (group.rank != width)
         lines.append(f"  {group.size:>9,} of {shape}: {group.describe()}")
     return "\n".join(lines + [f"  and {len(problem.groups) - most} more groups"] * (len(problem.groups) > most))
 

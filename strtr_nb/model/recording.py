@@ -75,7 +75,7 @@ class _Numpy:
             return array
         return lift(self._tape, array)
 
-# %% ../../nbs/model/11_recording.ipynb #9f44d7d6
+# %% ../../nbs/model/11_recording.ipynb #9b6729e6
 def _promote(original: Any, *args: Any, **options: Any) -> Any:
     return (
         args[0] if len(args) == 1 and isinstance(args[0], Traced) and not args[0].truth else original(*args, **options)
@@ -89,7 +89,18 @@ def _logsumexp(original: Any, a: Any, axis: Any = None, *args: Any, keepdims: bo
     plain = np.log(np.sum(np.exp(a), axis, keepdims=keepdims))
     return fold("logaddexp", a, axis, keepdims) if a.size <= 12 * plain.size else plain
 
-# %% ../../nbs/model/11_recording.ipynb #4ce1a14d
+
+def _log_softmax(original: Any, x: Any, axis: Any = None) -> Any:
+    return x - _logsumexp(None, x, axis, keepdims=True) if is_traced(x) else original(x, axis)
+
+
+def _softmax(original: Any, x: Any, axis: Any = None) -> Any:
+    return np.exp(_log_softmax(None, x, axis)) if is_traced(x) else original(x, axis)
+
+
+_SWAPS: dict[str, Any] = dict(xp_promote=_promote, logsumexp=_logsumexp, log_softmax=_log_softmax, softmax=_softmax)
+
+# %% ../../nbs/model/11_recording.ipynb #68f3acf3
 class _Scipy:
     """One of SciPy's modules, with those functions swapped."""
 
@@ -103,9 +114,7 @@ class _Scipy:
 def _swapped(value: Any) -> Any:
     if isinstance(value, ModuleType):
         return _Scipy(value) if value.__name__ in ("scipy", "scipy.special") else value
-    swap = (
-        {"xp_promote": _promote, "logsumexp": _logsumexp}.get(value.__name__) if type(value) is FunctionType else None
-    )
+    swap = _SWAPS.get(value.__name__) if type(value) is FunctionType else None
     return functools.partial(swap, value) if swap and str(value.__module__).startswith("scipy.") else value
 
 # %% ../../nbs/model/11_recording.ipynb #7b7317b0

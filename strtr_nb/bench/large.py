@@ -68,16 +68,17 @@ def _apart(name: str, n: int, threads: int) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_threads, name, n, threads).result()
 
-# %% ../../nbs/bench/09_large.ipynb #1c901635
+# %% ../../nbs/bench/09_large.ipynb #a2e8178a
 def speed(name: str, n: int, limit: float) -> dict[str, Any]:
     """Our times with all threads and with one, each peer's, and the ratio of the best peer's to ours."""
     row: dict[str, Any] = {"ours": _apart(name, n, thread_count()), "one thread": _apart(name, n, 1)}
     for peer in ("IPOPT", "L-BFGS-B", "TRB"):
         row[peer] = run_peer(peer, name, n, limit)
         limit = min(limit, 1.5 * row[peer]["seconds"])
-    row["ratio"] = (
-        min(row[peer]["seconds"] for peer in PEERS) / row["ours"]["seconds"] if row["ours"]["solved"] else 0.0
-    )
+    best = min(PEERS, key=lambda peer: (not row[peer]["solved"], row[peer]["seconds"]))
+    if row[best]["solved"] and (again := run_peer(best, name, n, row[best]["seconds"]))["exact"] >= row[best]["exact"]:
+        row[best] = again if again["solved"] else row[best]
+    row["ratio"] = row[best]["seconds"] / row["ours"]["seconds"] if row["ours"]["solved"] else 0.0
     return row
 
 
@@ -98,10 +99,13 @@ def bandwidth(side: int) -> dict[str, float]:
     product, reading = (min(_timed(work) for _ in range(15)) for work in (lambda: matrix @ v, read))
     return {"product": (12 * grid.nnz + 28 * v.size) / product / 1e9, "reading": 16 * a.size / reading / 1e9}
 
-# %% ../../nbs/bench/09_large.ipynb #a22aa371
+# %% ../../nbs/bench/09_large.ipynb #e7a4316b
 _SMALL = """import numpy as np
 from {} import minimize
 minimize(lambda x: np.sum(100 * (x[1:] - x[:-1]**2)**2 + (1 - x[:-1])**2), np.zeros(10))"""
+_CONSTRAINED = """import strtr_nb as st
+circle = {"type": "eq", "fun": lambda x: x @ x - 1}
+assert st.minimize(lambda x: x[0] * x[1] + x[2], [3.0, 1.0, 2.0], constraints=circle).success"""
 _LARGE = """import numpy as np, strtr_nb as st
 y = np.random.default_rng({n}).random({n})
 assert st.minimize(lambda x: np.sum({term}) + 5 * np.sum((x - y)**2), y, bounds=(0, 1)).success"""
@@ -117,6 +121,7 @@ def waiting() -> dict[str, float]:
 
         first, other = "np.sqrt(1e-4 + np.diff(x)**2)", "np.log(np.cosh(3 * np.diff(x))) * np.exp(x[1:] / 4)"
         row = {"first small call": run(_SMALL.format("strtr_nb"), "/small")}
+        row["first constrained call"] = run(_CONSTRAINED, "/constrained")
         row["first large call"] = run(_LARGE.format(n=100_000, term=first))
         row["new formula"] = run(_LARGE.format(n=100_000, term=other))
         entries = len(os.listdir(cache))

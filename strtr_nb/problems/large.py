@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['MAIN', 'OTHERS', 'CASES', 'Case', 'torsion', 'bratu', 'minsurf', 'denoise', 'obstacle3d', 'phases', 'cragglvy',
-           'broyden', 'coupled', 'expfit', 'robust', 'barriers', 'rings', 'springs', 'network']
+           'broyden', 'coupled', 'expfit', 'robust', 'barriers', 'rings', 'springs', 'network', 'logistic',
+           'completion']
 
 # %% ../../nbs/problems/01_large.ipynb #7065ee54
 from collections.abc import Callable
@@ -216,7 +217,32 @@ def network(n: int, seed: int = 0) -> Case:
 
     return Case(fun, y, 0.0, 1.0, uneven=True)
 
-# %% ../../nbs/problems/01_large.ipynb #e88e2e96
+# %% ../../nbs/problems/01_large.ipynb #dd99d35f
+def logistic(n: int, seed: int = 0) -> Case:
+    from scipy import sparse
+
+    rng, rows = np.random.default_rng(seed), np.arange(2 * n).repeat(8)
+    table = sparse.csr_array((rng.standard_normal(rows.size), (rows, rng.integers(0, n, rows.size))), shape=(2 * n, n))
+    labels = np.sign(table @ rng.standard_normal(n) + rng.standard_normal(2 * n))
+
+    def fun(x: Array) -> Any:
+        return np.sum(np.logaddexp(0, -labels * (table @ x))) + 0.05 * np.sum(x**2)
+
+    return Case(fun, np.zeros(n))
+
+
+def completion(n: int, seed: int = 0) -> Case:
+    rng, side = np.random.default_rng(seed), n // 6
+    truth, (i, j) = rng.standard_normal((2, side, 3)), rng.integers(0, side, (2, 20 * side))
+    seen = np.sum(truth[0, i] * truth[1, j], axis=1)
+
+    def fun(x: Array) -> Any:
+        left, right = x.reshape(2, side, 3)
+        return np.sum((np.sum(left[i] * right[j], axis=1) - seen) ** 2) + 0.1 * np.sum(x**2)
+
+    return Case(fun, truth + 0.5 * rng.standard_normal(truth.shape))
+
+# %% ../../nbs/problems/01_large.ipynb #db679fc8
 MAIN = {f.__name__: f for f in (torsion, bratu, minsurf, denoise, cragglvy, broyden, springs, coupled, expfit)}
-OTHERS = {f.__name__: f for f in (obstacle3d, phases, robust, barriers, rings, network)}
+OTHERS = {f.__name__: f for f in (obstacle3d, phases, robust, barriers, rings, network, logistic, completion)}
 CASES = MAIN | OTHERS

@@ -104,16 +104,23 @@ def pairs_of_pairs(layout: Layout, data: Array) -> Aggregation:
     second.owner, second.slots = second.owner.take(first.owner), second.slots.take(first.slots)
     return second
 
-# %% ../../nbs/steps/12_multigrid.ipynb #df1d5d68
+# %% ../../nbs/steps/12_multigrid.ipynb #8225788d
 @kernel(borrow=True)
-def _restrict(layout: Layout, data: Array, inverse: Array, z: Array, owner: Array, out: Array) -> None:
+def _sweep_and_restrict(
+    layout: Layout, data: Array, inverse: Array, b: Array, z: Array, owner: Array, out: Array
+) -> None:
     start, middle, columns = layout
     for i in range(np.uint32(z.size)):
+        value = 0.0
         if inverse[i] != 0.0:
-            total = 0.0
-            for k in range(middle[i] + ONE, start[i + ONE]):
-                total -= data[k] * z[columns[k]]
-            out[owner[i]] += total
+            value = b[i]
+            for k in range(start[i], middle[i]):
+                value -= data[k] * z[columns[k]]
+            value *= inverse[i]
+            for k in range(start[i], middle[i]):
+                if inverse[columns[k]] != 0.0:
+                    out[owner[columns[k]]] -= data[k] * value
+        z[i] = value
 
 
 @kernel(borrow=True)
@@ -121,7 +128,7 @@ def _prolong(y: Array, owner: Array, inverse: Array, z: Array) -> None:
     for i in range(z.size):
         z[i] += y[owner[i]] if inverse[i] != 0.0 else 0.0
 
-# %% ../../nbs/steps/12_multigrid.ipynb #1d03b62f
+# %% ../../nbs/steps/12_multigrid.ipynb #8f8b43d3
 class Cycle:
     """A preconditioner for `matrix`. With no `levels` it is the two sweeps alone."""
 
@@ -150,11 +157,11 @@ class Cycle:
 
     def __call__(self, b: Array) -> Array:
         arrays, z = (self.matrix.layout, self.matrix.data, self.inverse), np.empty(b.size)
-        sweep_forward(*arrays, b, z)
         if self.level:
-            residual = np.zeros(self.level.count)
-            _restrict(*arrays, z, self.level.owner, residual)
+            _sweep_and_restrict(*arrays, b, z, self.level.owner, residual := np.zeros(self.level.count))
             _prolong(self._lifting(lambda: self._correction(residual)), self.level.owner, self.inverse, z)
+        else:
+            sweep_forward(*arrays, b, z)
         sweep_backward(*arrays, b, z, not self.level)
         return z
 

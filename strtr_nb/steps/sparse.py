@@ -59,7 +59,7 @@ def _invert_diagonal(middle: Array, data: Array, shift: Array, inverse: Array) -
             bad = i
     return bad
 
-# %% ../../nbs/steps/10_sparse.ipynb #88e5746d
+# %% ../../nbs/steps/10_sparse.ipynb #01091b73
 class Indefinite(Exception):
     """The matrix is not positive definite: its curvature along `direction` is not positive."""
 
@@ -73,6 +73,7 @@ class FaceMatrix:
 
     def __init__(self, layout: Layout, data: Array, shift: Array) -> None:
         self.layout, self.data, self.shift, self.n = layout, data, shift, shift.size
+        self._inverse: Array | None = None
 
     def __matmul__(self, v: Array) -> Array:
         out = np.empty(self.n)
@@ -86,12 +87,14 @@ class FaceMatrix:
 
     def inverse_diagonal(self) -> Array:
         """One over each diagonal entry, so zero for a held variable."""
-        inverse = np.empty(self.n)
-        if (bad := _invert_diagonal(self.layout[1], self.data, self.shift, inverse)) >= 0:
-            raise Indefinite(np.eye(1, self.n, bad)[0])
-        return inverse
+        if self._inverse is None:
+            inverse = np.empty(self.n)
+            if (bad := _invert_diagonal(self.layout[1], self.data, self.shift, inverse)) >= 0:
+                raise Indefinite(np.eye(1, self.n, bad)[0])
+            self._inverse = inverse
+        return self._inverse
 
-# %% ../../nbs/steps/10_sparse.ipynb #76424d9c
+# %% ../../nbs/steps/10_sparse.ipynb #139af412
 @kernel(borrow=True)
 def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
     """Solve (D + L) z = b."""
@@ -99,9 +102,10 @@ def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Arra
     for i in range(np.uint32(b.size)):
         total = 0.0
         if inverse[i] != 0.0:
-            total = b[i]
-            for k in range(start[i], middle[i]):
+            total, k = b[i], np.uint64(start[i])
+            while k < middle[i]:
                 total -= data[k] * z[columns[k]]
+                k += ONE
         z[i] = total * inverse[i]
 
 

@@ -94,7 +94,7 @@ class FaceMatrix:
             self._inverse = inverse
         return self._inverse
 
-# %% ../../nbs/steps/10_sparse.ipynb #139af412
+# %% ../../nbs/steps/10_sparse.ipynb #e8421499
 @kernel(borrow=True)
 def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array) -> None:
     """Solve (D + L) z = b."""
@@ -110,10 +110,12 @@ def sweep_forward(layout: Layout, data: Array, inverse: Array, b: Array, z: Arra
 
 
 @kernel(borrow=True)
-def sweep_backward(layout: Layout, data: Array, inverse: Array, b: Array, z: Array, untouched: bool) -> None:
-    """Improve z by one sweep from the last variable to the first."""
+def sweep_backward(
+    first: int, last: int, layout: Layout, data: Array, inverse: Array, b: Array, z: Array, untouched: bool
+) -> None:
+    """Improve z[first:last] by one sweep from its last variable to its first."""
     start, middle, columns = layout
-    for row in range(b.size - 1, -1, -1):
+    for row in range(last - 1, first - 1, -1):
         i = np.uint32(row)
         if inverse[i] != 0.0:
             right, k = 0.0, np.uint64(start[i + ONE]) - ONE

@@ -131,7 +131,7 @@ def waiting() -> dict[str, float]:
             row[label] = float(np.median([run(_SMALL.format(module), "/small") for _ in range(5)]))
     return row
 
-# %% ../../nbs/bench/09_large.ipynb #021d53af
+# %% ../../nbs/bench/09_large.ipynb #be173d8b
 def _machine() -> dict[str, str]:
     info = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     processor = next((line.split(":")[1].strip() for line in info if line.startswith("model name")), platform.machine())
@@ -157,7 +157,8 @@ def _parts(chosen: argparse.Namespace) -> dict[str, dict[str, Callable[[], Any]]
         return {name: functools.partial(work, name, *args) for name in names}
 
     def grow(name: str) -> list[dict[str, Any]]:
-        return [_apart(name, n, thread_count()) for n in (chosen.n, 10 * chosen.n)]
+        rounds = [[_apart(name, n, thread_count()) for n in (chosen.n, 10 * chosen.n)] for _ in range(3)]
+        return sorted(rounds, key=lambda pair: pair[1]["seconds"] / pair[0]["seconds"])[1]
 
     return {
         "speed": each(speed, chosen.problems, chosen.n, chosen.limit),

@@ -106,7 +106,7 @@ def ipopt(tolerance: float, form: Callable[[EqualityProblem], Any] = _graphs) ->
 
     return solve
 
-# %% ../../nbs/bench/01_nlptr.ipynb #f4228f03
+# %% ../../nbs/bench/01_nlptr.ipynb #095822a5
 def measure(solvers: dict[str, Solver], cases: Sequence[Case], repeats: int = 1) -> dict[str, Array]:
     """For each solver, a row for each case: solved, success claimed, iterations, seconds."""
     rows: dict[str, list[tuple[bool, bool, int, float]]] = {label: [] for label in solvers}
@@ -114,9 +114,9 @@ def measure(solvers: dict[str, Solver], cases: Sequence[Case], repeats: int = 1)
         for label, solve in solvers.items():
             seconds = np.inf
             for _ in range(repeats):
-                began = time.process_time()
+                began = time.perf_counter()
                 x, iterations, claimed = solve(name, x0)
-                seconds = min(seconds, time.process_time() - began)
+                seconds = min(seconds, time.perf_counter() - began)
             rows[label].append((solved(PROBLEMS[name], x), claimed, iterations, seconds))
     return {label: np.array(table, float) for label, table in rows.items()}
 

@@ -34,7 +34,7 @@ def test_links_exist(page):
         target = page.parent / (name or page.name)
         if not target.is_file() or (anchor and anchor not in anchors(target)):
             broken.append(f"{name}#{anchor}")
-    assert set(broken) <= {"../bench/00_results.ipynb#"}  # that page is added with its measurements
+    assert not broken
 
 
 def test_named_test_files_exist():

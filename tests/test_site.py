@@ -44,6 +44,16 @@ def test_every_page_is_in_the_sidebar_once():
     assert sorted(build_docs.listed(sidebar)) == PAGES
 
 
+def test_links_between_pages_lead_somewhere():
+    broken = [
+        (name, link)
+        for name in PAGES
+        for link in re.findall(r"\]\(([\w./-]+\.(?:ipynb|md|png|svg))[#)]", prose(name))
+        if not (target := (NBS / name).parent.joinpath(link).resolve()).is_file() or NBS.resolve() not in target.parents
+    ]
+    assert not broken
+
+
 def test_a_page_is_prepared_without_directives(tmp_path):
     build_docs.prepare(NBS / "steps" / "05_secular.ipynb", tmp_path / "page.ipynb")
     text = (tmp_path / "page.ipynb").read_text(encoding="utf-8")

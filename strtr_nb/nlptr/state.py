@@ -160,9 +160,9 @@ class _Remedies(_Position):
             self.settle(self.point, self.model.side)
         return changed
 
-# %% ../../nbs/nlptr/13_state.ipynb #5e7d668b
-class State(_Remedies):
-    """A position, and the tests that it may pass."""
+# %% ../../nbs/nlptr/13_state.ipynb #0b137241
+class _Judged(_Remedies):
+    """A position, with its tolerances and the test for feasibility."""
 
     def __init__(
         self, functions: Functions, start: Point, limits: Limits, options: NlptrOptions, monitor: Monitor
@@ -190,6 +190,10 @@ class State(_Remedies):
             if self.violation > 1e-8 + 1e-6 or self.violation <= 1e-8 * min([1.0, *self.scaling.magnitudes.tolist()]):
                 return self.violation <= 1e-8
         return self.violation == 0 or bool((np.abs(self.limits.excess(self.point.c)) <= self.slack(lenient)).all())
+
+# %% ../../nbs/nlptr/13_state.ipynb #a960f9f8
+class State(_Judged):
+    """A position, and the tests that it may pass."""
 
     def _stationary(self, lenient: bool) -> bool:
         tolerance, point = self.tolerance, self.point

@@ -299,7 +299,7 @@ def simulation(x):
         (lambda x: np.sort(x)[0], "sort"),
         (lambda x: np.sum(x % 2), "remainder"),
         (lambda x: np.sum(special.gamma(x)), "gamma"),
-        (lambda x: linalg.norm(x), "calls `norm` from SciPy"),
+        (lambda x: linalg.expm(x[:4].reshape(2, 2)).sum(), "calls `expm` from SciPy"),
         (lambda x: np.sum(x[x > 0.5]), "mask depends on x"),
         (lambda x: np.sum(x, where=np.arange(x.size) > 1), "sum"),
         (lambda x: np.sum(x.astype(np.float32)), "float64"),

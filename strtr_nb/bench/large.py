@@ -68,7 +68,7 @@ def _apart(name: str, n: int, threads: int) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_threads, name, n, threads).result()
 
-# %% ../../nbs/bench/09_large.ipynb #a2e8178a
+# %% ../../nbs/bench/09_large.ipynb #bf42781c
 def speed(name: str, n: int, limit: float) -> dict[str, Any]:
     """Our times with all threads and with one, each peer's, and the ratio of the best peer's to ours."""
     row: dict[str, Any] = {"ours": _apart(name, n, thread_count()), "one thread": _apart(name, n, 1)}
@@ -76,8 +76,10 @@ def speed(name: str, n: int, limit: float) -> dict[str, Any]:
         row[peer] = run_peer(peer, name, n, limit)
         limit = min(limit, 1.5 * row[peer]["seconds"])
     best = min(PEERS, key=lambda peer: (not row[peer]["solved"], row[peer]["seconds"]))
-    if row[best]["solved"] and (again := run_peer(best, name, n, row[best]["seconds"]))["exact"] >= row[best]["exact"]:
-        row[best] = again if again["solved"] else row[best]
+    if row[best]["solved"]:
+        again = run_peer(best, name, n, limit=row[best]["seconds"])  # so it can only come back faster
+        if again["solved"] and again["exact"] >= row[best]["exact"]:
+            row[best] = again
     row["ratio"] = row[best]["seconds"] / row["ours"]["seconds"] if row["ours"]["solved"] else 0.0
     return row
 

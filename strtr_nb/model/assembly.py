@@ -191,7 +191,7 @@ class _DenseBlock:
         block = rows.reshape(-1, width).T @ bent.reshape(-1, width)
         data[slots[0]] += (block + block.T).ravel() / 2
 
-# %% ../../nbs/model/07_assembly.ipynb #fa11f6d5
+# %% ../../nbs/model/07_assembly.ipynb #4e33946f
 def _times(h: Array, u: Array) -> Array:
     """Each element's Hessian times its own column of `u`."""
     product = np.zeros_like(u)
@@ -212,9 +212,9 @@ class _Operator:
         self.squares = sparse.vstack(squares, format="csr").T  # takes element Hessians to the diagonal
         self.lends = 2 * group.linear.shape[0] >= used.size > 10_000
 
-    def product(self, h: Array, lent: Array | None, v: Array) -> Array:
+    def product(self, h: Array, lent: Array | float, v: Array) -> Array:
         whole = self.transpose @ _times(h, self.group.internal(v)).ravel()
-        return whole if lent is None else whole - lent * v
+        return whole - lent * v if self.lends else whole
 
 # %% ../../nbs/model/07_assembly.ipynb #fc36880b
 def _swells(linear: sparse.csr_array, used: Array) -> bool:
@@ -240,7 +240,7 @@ def _plan(group: Group, lean: bool = False) -> Any:
         return _DenseBlock(group, used)
     return _ShortRows(group) if short and not (lean and _swells(linear, used)) else _Operator(group, used)
 
-# %% ../../nbs/model/07_assembly.ipynb #a027d6ce
+# %% ../../nbs/model/07_assembly.ipynb #4d5dd61c
 class Assembler:
     """Sums element derivatives over the `groups` of a problem with `n` variables."""
 
@@ -269,13 +269,15 @@ class Assembler:
 
     @np.errstate(all="ignore")
     def hessian(self, hs: Sequence[Array]) -> Hessian:
-        data, diagonal, extra_diagonal = np.zeros(self.pattern.indices.size), np.zeros(self.n), np.zeros(self.n)
+        data, diagonal = np.zeros(self.pattern.indices.size), np.zeros(self.n)
         products: list[Callable[[Array], Array]] = []
+        extra_diagonal: Any = 0.0
         for (j, plan), slots in zip(self._plans.items(), self.pattern.slots, strict=False):
             if isinstance(plan, _Operator):
                 own = plan.squares @ hs[j].ravel()
-                products.append(functools.partial(plan.product, hs[j].copy(), own if plan.lends else None))
-                (diagonal if plan.lends else extra_diagonal)[:] += own
+                lent, kept = (own, np.zeros(self.n)) if plan.lends else (0.0, own)
+                products.append(functools.partial(plan.product, hs[j].copy(), lent))
+                diagonal, extra_diagonal = diagonal + lent, extra_diagonal + kept
             else:
                 plan.add(data, diagonal, slots, hs[j])
         scatter(data, self.pattern.slots[-1], np.ones((1, 1)), diagonal[None])

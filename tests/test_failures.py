@@ -129,6 +129,18 @@ CASES |= {
     "feasibility only": Case(lambda x: 0 * x[0], [2, 2], lambda x: abs(circle(x) - 1) < 1e-7, rows=[(circle, 1, 1)]),
 }
 
+# A start at which the first and second derivatives all vanish
+CASES |= {
+    "volume from a corner": Case(lambda x: -x[0] * x[1] * x[2], [0, 0, 0], [1, 2, 3], (0, [1, 2, 3])),
+    "volume from a mixed corner": Case(lambda x: x[0] * x[1] * x[2], [0, 0, 0], [1, -1, 1], ([0, -1, 0], [1, 0, 1])),
+    "volume of a parcel": Case(
+        lambda x: -x[0] * x[1] * x[2], [0, 0, 0], [24, 12, 12], (0, 42), [([[1, 2, 2]], -INF, 72)], tol=1e-4
+    ),
+    "volume in a ball": Case(
+        lambda x: x[0] * x[1] * x[2], [0, 0, 0], lambda x: abs(x.prod() + 1) < 1e-6, rows=[(square, -INF, 3)]
+    ),
+}
+
 # No answer
 for name, case in {
     "parallel lines": Case(square, [3, -1], lambda x: 1 <= x.sum() <= 2, rows=[(line, 1, 1), (line, 2, 2)]),

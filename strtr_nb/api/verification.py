@@ -71,7 +71,7 @@ def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> 
         result.update(success=False, status=Status.STALLED, message=Status.STALLED.describe("f is not smooth at x"))
     return result
 
-# %% ../../nbs/api/06_verification.ipynb #8e89c8d0
+# %% ../../nbs/api/06_verification.ipynb #40610329
 def _flat_directions(source: Source, result: Result) -> Array:
     """As rows, the directions of about the size of x along which the Hessian does not vouch for `result.x`."""
     objective, x = source.objective, result.x
@@ -79,20 +79,24 @@ def _flat_directions(source: Source, result: Result) -> Array:
     basis = np.diag(np.maximum(np.abs(x), 1.0))[:, free & (objective.lower < objective.upper)]
     curvatures, axes = np.linalg.eigh(np.nan_to_num(basis.T @ (objective.hessian(x) @ basis), posinf=0, neginf=0))
     unsettled = np.abs(result.jac @ basis @ axes) > 0.01 * curvatures
-    return (basis @ axes).T[
-        (curvatures <= 1e-4 * curvatures.max(initial=1.0 if objective.exact_gradient else 1e3)) | unsettled
-    ][:10]
+    slight = curvatures <= 1e-4 * curvatures.max(initial=1.0 if objective.exact_gradient else 1e3)
+    if len(flat := (basis @ axes).T[slight | unsettled]) < 2:
+        return flat
+    mixtures = np.array([np.ones(len(flat)), *np.random.default_rng(0).normal(size=(3, len(flat)))]) @ flat
+    inward = (x <= objective.lower) * 1 - (x >= objective.upper)
+    return np.vstack([flat[:10], np.where(inward, inward * np.abs(mixtures), mixtures)])
 
-# %% ../../nbs/api/06_verification.ipynb #5352cfec
+# %% ../../nbs/api/06_verification.ipynb #5c8ef101
 def _descent_along(source: Source, result: Result, d: Array) -> tuple[Array, float] | None:
     """A point on the line through `result.x` that is clearly lower, and its value."""
-    tolerance = source.monitor.tolerance(1.0)
+    tolerance, rows = source.monitor.tolerance(1.0), source.constraints
     noise = 10 * value_noise(result.fun) + 1e-12 * tolerance.scale
 
     def at(t: float) -> tuple[Array, float]:
         point = source.call.feasible.project(result.x + t * d)
         try:
-            value = source.objective.sample(point.copy())
+            c = rows.values(point)
+            value = source.objective.sample(point.copy()) if np.all((rows.lower <= c) & (c <= rows.upper)) else math.inf
         except (ArithmeticError, ValueError):  # what the math module raises outside a domain
             value = math.inf
         return point, value if math.isfinite(value) else math.inf
@@ -110,10 +114,11 @@ def _descent_along(source: Source, result: Result, d: Array) -> tuple[Array, flo
             lengths += [0.25, 1.0]
     return None
 
-# %% ../../nbs/api/06_verification.ipynb #40e7a2ff
+# %% ../../nbs/api/06_verification.ipynb #e53fdc9a
 def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any) -> Result:
     result, monitor = _solve_in_two_runs(method, source, x0, options), source.monitor
-    while result.success and x0.size <= 50 and not source.call.specs and source.objective.has_hessian:
+    roomy = x0.size <= 50 and not np.count_nonzero(source.constraints.lower == source.constraints.upper)
+    while roomy and result.success and not np.count_nonzero(result.multipliers) and source.objective.has_hessian:
         descents = (_descent_along(source, result, d) for d in _flat_directions(source, result))
         if (found := next(filter(None, descents), None)) is None:
             break
@@ -124,7 +129,7 @@ def _solve_and_look_around(method: str, source: Source, x0: Array, options: Any)
         monitor.tolerance(1.0).observe((result.fun - fun) / np.abs(x - result.x).max())
         stop = monitor.accept(x, fun, optimality, jac=g)
         if stop := Status.UNBOUNDED if unbounded(x, fun, x0, result.fun) else stop:
-            return monitor.result(stop, x, fun, g, optimality)
+            return monitor.result(stop, x, fun, g, optimality, multipliers=result.multipliers)
         result = _solve_in_two_runs(method, source, x, dataclasses.replace(options, warm_start=None))
     return result
 

@@ -5,18 +5,23 @@
 # %% auto #0
 __all__ = ['search']
 
-# %% ../../nbs/nlptr/16_search.ipynb #8f6a3bdb
+# %% ../../nbs/nlptr/16_search.ipynb #f30a469f
+import contextlib
+import copy
 import math
 from collections import deque
 
 import numpy as np
 
 from ..core.jit import Array
+from ..core.monitor import Monitor, Stop
+from ..core.options import Options
 from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from .acceptance import Proposal, attempt, propose
 from .dense import dot
 from .merit import ACCEPTABLE, next_radius
+from .points import Point
 from .restoration import Restoration
 from .state import State
 
@@ -135,11 +140,32 @@ class _Search:
         state.relax()
         return None
 
-# %% ../../nbs/nlptr/16_search.ipynb #defb36af
+# %% ../../nbs/nlptr/16_search.ipynb #7dc4a924
+def _past_a_pinch(state: State) -> Point | None:
+    """A regular solution that is lower than the present degenerate one, if a short search from nearby finds one."""
+    scout, g, limits = copy.copy(state), state.model.g, state.limits
+    scout.scaling, scout.monitor = copy.deepcopy(state.scaling), Monitor(Options(maxiter=60))
+    scout.monitor.deadline, scout.radius, scout.penalty = state.monitor.deadline, 0.1, 0.0
+    d = 0.1 * np.random.default_rng(0).normal(size=g.size) - g / (np.abs(g).max() or 1.0)
+    x = np.clip(state.point.x + 0.1 * state.model.sizes * d, limits.lower[: g.size], limits.upper[: g.size])
+    with contextlib.suppress(Stop):  # a budget that runs out here leaves the answer as it was
+        if (start := state.functions.at(x)).finite and state.functions.differentiate(start):
+            scout.move(start, 0 * state.model.side)
+            regular = _Search(scout).run() == Status.SUCCESS and not _degenerate(scout, 1e3)
+            if regular and scout.point.f < state.point.f - 1e-3 * np.abs(g).max():
+                return scout.point
+    return None
+
+# %% ../../nbs/nlptr/16_search.ipynb #480429b9
 def search(state: State) -> Result:
     """Run the default variant from a state."""
     run = _Search(state)
-    status, fields = run.run(), state.fields()
+    while (status := run.run()) == Status.SUCCESS and _degenerate(state, 1e6) and not state.stop:
+        if (lower := _past_a_pinch(state)) is None:
+            break
+        state.radius, state.penalty, run = 1.0, 0.0, _Search(state)
+        state.move(lower, 0 * state.model.side)
+    fields = state.fields()
     if status != Status.SUCCESS and run.restore.knows_better():
         fields = run.restore.least
     if state.relaxed and not run.detail:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['record']
 
-# %% ../../nbs/model/11_recording.ipynb #68e9cd4b
+# %% ../../nbs/model/11_recording.ipynb #4a0b799c
 import dis
 import functools
 import linecache
@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from . import numpy_products  # noqa: F401 (it adds to FUNCTIONS)
+from . import numpy_products, ufuncs  # noqa: F401 (they add to what traced values can do)
 from .numpy_functions import fold, variables
 from .tape import Tape, TraceError
 from .traced_values import FUNCTIONS, Traced, is_traced, lift, tape_of

@@ -370,3 +370,19 @@ def test_one_wrong_entry_among_thousands(bounds):
     jac = lambda x: 2 * (x - 3 * LINE) + 0.01 * (np.arange(3000) == 77)  # noqa: E731
     result = st.minimize(lambda x: square(x - 3 * LINE), 0 * LINE, jac=jac, bounds=bounds)
     assert result.status is Status.WRONG_GRADIENT and "entry 77 " in result.message
+
+
+@pytest.mark.parametrize("entry", [np.nan, INF])
+def test_a_hessian_that_is_not_finite_on_a_bound(entry):
+    def hess(x):
+        return np.diag([0.75 / np.sqrt(x[0]) if x[0] else entry, np.exp(x[1])])
+
+    result = st.minimize(
+        lambda x: x[0] ** 1.5 + x[0] + np.exp(x[1]) - x[1],
+        [0.1, 9],
+        jac=lambda x: np.array([1.5 * np.sqrt(x[0]) + 1, np.exp(x[1]) - 1]),
+        hess=hess,
+        bounds=[(0, 1), (None, None)],
+        options={"trace": False},
+    )
+    assert result.success and np.allclose(result.x, 0, atol=1e-6)

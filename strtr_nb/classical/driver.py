@@ -127,7 +127,7 @@ class _MovingPoint(_Point):
     def usable(self) -> bool:
         return super().usable() and bool(np.isfinite(self.hessian @ np.ones(len(self.x))).all())
 
-# %% ../../nbs/classical/04_driver.ipynb #0ed00ee9
+# %% ../../nbs/classical/04_driver.ipynb #48814c56
 class _TestedPoint(_MovingPoint):
     def _diagonal(self) -> Array | None:
         matrix = _entries(self.hessian) if self.run.update is None else None
@@ -139,7 +139,7 @@ class _TestedPoint(_MovingPoint):
         return tolerance.met(self.g, self.x, self._diagonal()) and settled(self, self.step(radius), tolerance)
 
     def excused(self, tolerance: Tolerance) -> bool:
-        return tolerance.met_at_stall(self.g, gradient_noise(self.x, self.hessian) + self._error)
+        return tolerance.met_at_stall(self.g, gradient_noise(self.x, self.hessian, tolerance.start) + self._error)
 
     def downhill(self) -> Array | None:
         if self.run.update is not None:

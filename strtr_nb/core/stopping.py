@@ -20,23 +20,27 @@ def projected_gradient(x: Array, g: Array, lower: Array | float, upper: Array | 
     """P(x - g) - x on a box, computed so that a small gradient is not lost beside a large x."""
     return np.minimum(np.maximum(-g, lower - x), upper - x)
 
-# %% ../../nbs/core/05_stopping.ipynb #a1e67253
-def gradient_noise(x: Array, hessian: Any) -> Array:
-    """The size of each component of the gradient that rounding alone explains. `hessian` is any matrix or operator."""
-    size = np.maximum(np.abs(x), 1.0)
+# %% ../../nbs/core/05_stopping.ipynb #d7c89c54
+def _spread(size: Array, hessian: Any) -> Array:
     matrix = getattr(hessian, "matrix", hessian)
-    spread = abs(matrix) @ size if hasattr(matrix, "__abs__") else np.zeros(x.size)
+    spread = abs(matrix) @ size if hasattr(matrix, "__abs__") else np.zeros(size.size)
     if not hasattr(hessian, "__abs__"):
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], x.size)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size.size)
         spread = np.maximum(spread, np.maximum(np.abs(hessian @ size), np.abs(hessian @ (signs * size))))
     return np.where(np.isfinite(spread), 100 * EPS * spread, 0.0)
 
-# %% ../../nbs/core/05_stopping.ipynb #7914a4d7
+
+def gradient_noise(x: Array, hessian: Any, start: float = math.inf) -> Array:
+    """What rounding explains of each gradient component, for any matrix or operator. `start` is the first optimality."""
+    guess, ceiling = _spread(np.maximum(np.abs(x), 1.0), hessian), max(1.0, 1e-6 * start)
+    return guess if guess.max() <= ceiling else np.maximum(np.minimum(guess, ceiling), _spread(np.abs(x), hessian))
+
+# %% ../../nbs/core/05_stopping.ipynb #5422986c
 class Tolerance:
     """Decides whether a point is stationary. `start` is the optimality at the first point."""
 
     def __init__(self, gtol: float | None, start: float, aim: float | None = None) -> None:
-        self.explicit, self.gtol = gtol is not None, gtol
+        self.explicit, self.gtol, self.start = gtol is not None, gtol, start
         self.scale = min(1.0, start) if math.isfinite(start) else 1.0
         self.aim = 1e-6 if aim is None else min(1e-6, max(aim, 1e-12))
 

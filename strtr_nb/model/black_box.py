@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['BlackBoxModel']
 
-# %% ../../nbs/model/35_black_box.ipynb #624b2e3d
+# %% ../../nbs/model/35_black_box.ipynb #1307e2a6
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .element_model import Model
 from .functions import Objective
 from .hessian import Hessian
 
-# %% ../../nbs/model/35_black_box.ipynb #f5af9f77
+# %% ../../nbs/model/35_black_box.ipynb #2f1a6d45
 class BlackBoxModel(Model):
     """The model of an objective with one element. `kind` asks for "sr1" or "bfgs" in place of its Hessian."""
 
@@ -32,6 +33,9 @@ class BlackBoxModel(Model):
     def build(self, x: Array, accuracy: float = np.inf) -> None:
         self.g, self.gradient_error = self.objective.gradient(x), self.objective.gradient_error
         self.hessian = Hessian.of(self.objective.hessian(x) if self.exact else self._learn(x, self.g))
+        if not np.isfinite((matrix := self.hessian.matrix).data.sum()):
+            self.hessian = replace(self.hessian, matrix=matrix.copy())
+            self.hessian.matrix.data[~np.isfinite(matrix.data)] = 0.0
 
     def _learn(self, x: Array, g: Array) -> Array | Hessian:
         if self._update is None:

@@ -32,7 +32,7 @@ def _new_search(model: Model, x: Array, feasible: ConvexSet, options: Structured
     search.hybrid = options.norm == "l2" and options.radius_rule is None if options.hybrid is None else options.hybrid
     return search
 
-# %% ../../nbs/structured/09_driver.ipynb #0103d712
+# %% ../../nbs/structured/09_driver.ipynb #4ad8f2bb
 class _Progress:
     """The current point, its measures, and their record."""
 
@@ -76,7 +76,7 @@ class _Progress:
         return np.where(self.residual != 0, self.model.g, 0.0) if uncut else self.residual
 
     def stationary_to_rounding(self) -> bool:
-        noise = gradient_noise(self.point.x, self.model.hessian) + self.model.gradient_error
+        noise = gradient_noise(self.point.x, self.model.hessian, self.tolerance.start) + self.model.gradient_error
         if not isinstance(self.search.feasible, Box):  # a projection cancels a large gradient only to its last digits
             noise = noise + 4 * EPS * np.abs(self.model.g).max()
         return self.tolerance.met_at_stall(self._slopes(), noise)

@@ -20,7 +20,7 @@ def projected_gradient(x: Array, g: Array, lower: Array | float, upper: Array | 
     """P(x - g) - x on a box, computed so that a small gradient is not lost beside a large x."""
     return np.minimum(np.maximum(-g, lower - x), upper - x)
 
-# %% ../../nbs/core/05_stopping.ipynb #d7c89c54
+# %% ../../nbs/core/05_stopping.ipynb #1614788f
 def _spread(size: Array, hessian: Any) -> Array:
     matrix = getattr(hessian, "matrix", hessian)
     spread = abs(matrix) @ size if hasattr(matrix, "__abs__") else np.zeros(size.size)
@@ -31,7 +31,7 @@ def _spread(size: Array, hessian: Any) -> Array:
 
 
 def gradient_noise(x: Array, hessian: Any, start: float = math.inf) -> Array:
-    """What rounding explains of each gradient component, for any matrix or operator. `start` is the first optimality."""
+    """The part of each gradient component that rounding explains. `start` is the optimality at the first point."""
     guess, ceiling = _spread(np.maximum(np.abs(x), 1.0), hessian), max(1.0, 1e-6 * start)
     return guess if guess.max() <= ceiling else np.maximum(np.minimum(guess, ceiling), _spread(np.abs(x), hessian))
 

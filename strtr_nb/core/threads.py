@@ -30,11 +30,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process: a forked child does not inherit its parent's threads."""
     return ThreadPoolExecutor(thread_name_prefix="strtr")
 
-# %% ../../nbs/core/02_threads.ipynb #747ccf2c
+# %% ../../nbs/core/02_threads.ipynb #875adb58
 def in_parallel(work: Callable[..., Any], count: int, *args: Any, grain: int = 20_000) -> None:
     """Call `work(start, stop, *args)` on ranges that cover `range(count)`; each must write to its own outputs."""
     pieces = min(thread_count(), count // grain) if count >= 2 * grain else 1
-    cuts = [count * k // pieces // 64 * 64 for k in range(pieces)] + [count]
+    step = min(64, max(grain, 1))  # cuts at multiples of 64 keep each thread's vectors whole
+    cuts = [count * k // pieces // step * step for k in range(pieces)] + [count]
     others = [_pool(os.getpid()).submit(work, cuts[k], cuts[k + 1], *args) for k in range(1, pieces)]
     try:
         work(0, cuts[1], *args)

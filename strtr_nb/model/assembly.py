@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['entry_rows', 'Pattern', 'scatter', 'triangle', 'row_pairs', 'Assembler']
 
-# %% ../../nbs/model/07_assembly.ipynb #6a6a4107
+# %% ../../nbs/model/07_assembly.ipynb #bff50fc2
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import sparse
 from ..core.jit import Array, kernel
 from .groups import COMPILE_FROM, Group
 from .hessian import Hessian
+from .operators import Operator, swells
 from .spectra import full_matrices
 
 # %% ../../nbs/model/07_assembly.ipynb #cbd41794
@@ -191,42 +192,7 @@ class _DenseBlock:
         block = rows.reshape(-1, width).T @ bent.reshape(-1, width)
         data[slots[0]] += (block + block.T).ravel() / 2
 
-# %% ../../nbs/model/07_assembly.ipynb #4e33946f
-def _times(h: Array, u: Array) -> Array:
-    """Each element's Hessian times its own column of `u`."""
-    product = np.zeros_like(u)
-    for entry, a, b in zip(h, *triangle(len(u)), strict=True):
-        product[a] += entry * u[b]
-        if a != b:
-            product[b] += entry * u[a]
-    return product
-
-
-class _Operator:
-    pairs: list[tuple[Array, Array]] = []
-
-    def __init__(self, group: Group, used: Array) -> None:
-        self.group, self.transpose = group, group.linear.T
-        rows = [group.linear[a * group.size : (a + 1) * group.size] for a in range(group.rank)]
-        squares = [rows[a].multiply(rows[b]) * (1 + (a != b)) for a, b in zip(*triangle(group.rank), strict=True)]
-        self.squares = sparse.vstack(squares, format="csr").T  # takes element Hessians to the diagonal
-        self.lends = 2 * group.linear.shape[0] >= used.size > 10_000
-
-    def product(self, h: Array, lent: Array | float, v: Array) -> Array:
-        whole = self.transpose @ _times(h, self.group.internal(v)).ravel()
-        return whole - lent * v if self.lends else whole
-
-# %% ../../nbs/model/07_assembly.ipynb #fc36880b
-def _swells(linear: sparse.csr_array, used: Array) -> bool:
-    """Whether LᵀL is large, has over three times the entries of L, and owes little to overlaps."""
-    if used.size <= 10_000 or linear.nnz < 4 * used.size:
-        return False
-    ones = sparse.csr_array((np.ones(linear.nnz), linear.indices, linear.indptr), shape=linear.shape)
-    sample = ones[:, np.random.default_rng(0).choice(used, 200)].T.tocsr()
-    counts = sample @ ones
-    return counts.nnz > max(3 * sample.nnz, 0.5 * counts.sum())
-
-# %% ../../nbs/model/07_assembly.ipynb #7170bf3f
+# %% ../../nbs/model/07_assembly.ipynb #7eb76922
 def _plan(group: Group, lean: bool = False) -> Any:
     """How the Hessians of `group` enter the whole."""
     if group.linear is None:
@@ -238,9 +204,9 @@ def _plan(group: Group, lean: bool = False) -> Any:
     room = 8 * linear.nnz if short else max(8 * linear.nnz, 1e7)
     if used.size <= min(2_000, 200 + 2 * group.size) and linear.shape[0] * used.size <= room:
         return _DenseBlock(group, used)
-    return _ShortRows(group) if short and not (lean and _swells(linear, used)) else _Operator(group, used)
+    return _ShortRows(group) if short and not (lean and swells(linear, used)) else Operator(group, used)
 
-# %% ../../nbs/model/07_assembly.ipynb #4d5dd61c
+# %% ../../nbs/model/07_assembly.ipynb #8c606061
 class Assembler:
     """Sums element derivatives over the `groups` of a problem with `n` variables."""
 
@@ -268,19 +234,22 @@ class Assembler:
         return total
 
     @np.errstate(all="ignore")
-    def hessian(self, hs: Sequence[Array]) -> Hessian:
-        data, diagonal = np.zeros(self.pattern.indices.size), np.zeros(self.n)
-        products: list[Callable[[Array], Array]] = []
-        extra_diagonal: Any = 0.0
+    def hessian(self, hs: Sequence[Array | None], start: Hessian | None = None) -> Hessian:
+        data = np.zeros(self.pattern.indices.size) if start is None else start.matrix.data.copy()
+        diagonal, products = np.zeros(self.n), [start.extra] if start and start.extra else []
+        extra_diagonal: Any = start.extra_diagonal if start and start.extra else 0.0
         for (j, plan), slots in zip(self._plans.items(), self.pattern.slots, strict=False):
-            if isinstance(plan, _Operator):
-                own = plan.squares @ hs[j].ravel()
+            if (h := hs[j]) is None:
+                continue
+            if isinstance(plan, Operator):
+                own = plan.diagonal(h)
                 lent, kept = (own, np.zeros(self.n)) if plan.lends else (0.0, own)
-                products.append(functools.partial(plan.product, hs[j].copy(), lent))
+                products.append(functools.partial(plan.product, h.copy(), lent))
                 diagonal, extra_diagonal = diagonal + lent, extra_diagonal + kept
             else:
-                plan.add(data, diagonal, slots, hs[j])
+                plan.add(data, diagonal, slots, h)
         scatter(data, self.pattern.slots[-1], np.ones((1, 1)), diagonal[None])
         if not products:
             return Hessian(self.pattern.matrix(data))
-        return Hessian(self.pattern.matrix(data), lambda v: np.sum([each(v) for each in products], 0), extra_diagonal)
+        extra = products[0] if len(products) == 1 else lambda v: np.sum([each(v) for each in products], 0)
+        return Hessian(self.pattern.matrix(data), extra, extra_diagonal)

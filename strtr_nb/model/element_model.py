@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['STEEP', 'Model', 'ElementModel', 'range_projector', 'rayleigh_quotient']
 
-# %% ../../nbs/model/21_element_model.ipynb #5a95f781
+# %% ../../nbs/model/21_element_model.ipynb #a2137e5f
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -149,9 +150,9 @@ class _Elements(Model):
                 _least(*batch, radii[part], out)
         return out
 
-# %% ../../nbs/model/21_element_model.ipynb #cf9c3807
-class _Curvature(_Elements):
-    """The element Hessians `hs`, and the matrices that can be assembled from them."""
+# %% ../../nbs/model/21_element_model.ipynb #7e2ce0da
+class _Assembled(_Elements):
+    """The element Hessians `hs`, and their sum."""
 
     hs: list[Array]
     _spectra: dict[int, tuple[Array, Array]]
@@ -164,31 +165,66 @@ class _Curvature(_Elements):
         return self._spectra[j]
 
     def stiffen(self, sigmas: dict[int, Array]) -> None:
-        """From now on, add these multipliers to the Hessians of these groups. `decreases` stays exact."""
-        self._sigmas, self._assembled, self.used = sigmas, None, self.hs
-
-    def convexified(self, theta: float) -> Hessian:
-        """Also leaves the element Hessians that went into the result in `used`."""
+        """From now on, add these multipliers to these curved groups, in `used`. `decreases` stays exact."""
+        self._assembled = None
         self.used = [
-            stiffened(h, *self.spectrum(j), min(theta, 1.0), self._sigmas.get(j)) if theta or j in self._sigmas else h
-            for j, h in enumerate(self.hs)
+            stiffened(h, *self.spectrum(j), 0.0, sigmas[j]) if j in sigmas else h for j, h in enumerate(self.hs)
         ]
-        hessian = self.assembler.hessian(self.used)
-        return hessian if theta <= 1 else _lifted(hessian, 1e-14 * theta**4)  # convex, but singular
+
+    @functools.cached_property
+    def _steady(self) -> tuple[set[int], Hessian | None]:
+        """The steady groups, and their sum."""
+        wide = (j for j, group in enumerate(self.groups) if group.linear is not None or len(group.index) > 1)
+        steady = {j for j in wide if self.exact and self.groups[j].quadratic and not self.groups[j].affine}
+        hs = [h if j in steady else None for j, h in enumerate(self.hs)]
+        return steady, self.assembler.hessian(hs) if steady else None
 
     @property
     def hessian(self) -> Hessian:  # type: ignore[override]
         if self._assembled is None:
-            self._assembled = self.convexified(0.0)
+            steady, start = self._steady
+            hs = [None if j in steady else h for j, h in enumerate(self.used)]
+            self._assembled = self.assembler.hessian(hs, start)
         return self._assembled
 
-    def known_convex(self) -> bool:
-        eigenvalues = (self.spectrum(j)[0] for j in range(len(self.groups)))
-        return all(
-            values.min(initial=0.0) >= 0 or np.all(values >= -1e-12 * values.max(axis=0)) for values in eigenvalues
-        )
+# %% ../../nbs/model/21_element_model.ipynb #a0dee7b5
+class _Curvature(_Assembled):
+    """The convex matrices that can be made from the element Hessians."""
 
-# %% ../../nbs/model/21_element_model.ipynb #5896932a
+    _turn: Array | None
+    _convex: dict[int, bool]
+
+    def convex(self, j: int) -> bool:
+        """Whether every element of group j is convex, to rounding."""
+        if j not in self._convex:
+            values = self.spectrum(j)[0]
+            self._convex[j] = bool(values.min(initial=0.0) >= 0 or np.all(values >= -1e-12 * values.max(axis=0)))
+        return self._convex[j]
+
+    def known_convex(self) -> bool:
+        return all(map(self.convex, range(len(self.groups))))
+
+    def convexified(self, theta: float) -> Hessian:
+        hessian, share = self.hessian, min(theta, 1.0)
+        if theta and hessian.extra is not None:
+            hessian = self.assembler.hessian([stiffened(h, *self.spectrum(j), share) for j, h in enumerate(self.used)])
+        elif theta:
+            if self._turn is None:
+                turns = [
+                    None if self.convex(j) else stiffened(np.zeros(h.shape), *self.spectrum(j), 1.0)
+                    for j, h in enumerate(self.hs)
+                ]
+                self._turn = self.assembler.hessian(turns).matrix.data
+            hessian = Hessian(self.assembler.pattern.matrix(share * self._turn + hessian.matrix.data))
+        return hessian if theta <= 1 else _lifted(hessian, 1e-14 * theta**4)  # convex, but singular
+
+    def _forget(self) -> None:
+        """Drop what was derived from the last point."""
+        kept = [j for j in getattr(self, "_convex", ()) if self.exact and self.groups[j].quadratic]
+        self._spectra, self._turn, self._convex = {}, None, {j: self._convex[j] for j in kept}
+        self._assembled, self.used = None, []
+
+# %% ../../nbs/model/21_element_model.ipynb #b66a8073
 STEEP = 1e100
 
 
@@ -200,7 +236,7 @@ class ElementModel(_Curvature):
         return all_derivatives(self.groups, x)
 
     def build(self, x: Array, accuracy: float = 0.0) -> None:
-        self._spectra = {}
+        self._forget()
         self.gs, self.hs = self.derivatives(x, accuracy)
         self.hs = [h if np.isfinite(h.sum()) else np.where(np.isfinite(h), h, 0.0) for h in self.hs]
         self.g = self.assembler.gradient(self.gs)
@@ -215,7 +251,7 @@ class ElementModel(_Curvature):
 
     def restore(self, snapshot: tuple[list[Array], list[Array], Array]) -> None:
         self.gs, self.hs, self.g = snapshot
-        self._spectra = {}
+        self._forget()
         self.stiffen({})
 
     def decreases(self, s: Array) -> Array:

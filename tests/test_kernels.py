@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import strtr_nb
+from strtr_nb import minimize
 from strtr_nb.model import kernels
 from strtr_nb.model.groups import COMPILE_FROM, FormulaGroup, all_derivatives, all_values
 from strtr_nb.model.problem import Problem
@@ -79,6 +80,7 @@ def everything(a, b, p):
     smooth = np.sin(a) * np.cos(b) + np.tan(a) + np.arcsin(a) + np.arccos(b) + np.arctan2(a, b) + np.arctan(b)
     smooth += np.sinh(a) + np.cosh(b) + np.tanh(a) + np.arcsinh(b) + np.arccosh(1 + a) + np.arctanh(b) + np.cbrt(a)
     smooth += np.expm1(a) + np.log1p(b) + special.erf(a) + special.erfc(b) + special.expit(a) + a**p + b**-2
+    smooth += special.gammaln(a + 20 * b) + special.gammaln(-a)
     return smooth + np.logaddexp(a, p) + np.maximum(a, b) * np.minimum(a, p) + abs(a - b) * np.sign(b) + np.hypot(a, b)
 
 
@@ -104,3 +106,15 @@ def test_new_data_compile_nothing_and_threads_change_nothing(monkeypatch):
     second, serial = evaluate(300_001, 2.5)
     monkeypatch.setenv("STRTR_NUM_THREADS", "3")
     assert first is second and len(first.signatures) == 1 and np.array_equal(serial, evaluate(300_001, 2.5)[1])
+
+
+@pytest.mark.parametrize("count", [200, COMPILE_FROM])
+def test_a_gamma_distribution_is_fitted_as_scipy_fits_it(count):
+    sample = np.random.default_rng(0).gamma(2.5, 1 / 3, count)
+
+    def loss(x):
+        shape, rate = x
+        return np.sum(special.gammaln(shape) - shape * np.log(rate * sample) + rate * sample)
+
+    result, (shape, _, scale) = minimize(loss, [1, 1], bounds=(1e-3, None)), stats.gamma.fit(sample, floc=0)
+    assert result.success and result.path == "traced" and np.allclose(result.x, [shape, 1 / scale], rtol=1e-6)

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy import linalg
 from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import strtr_nb as st
@@ -54,6 +55,29 @@ def test_the_time_limit(how, monkeypatch):
 
     result = st.minimize(slow, X0, options={"maxtime": 22}, **how)
     assert result.status is Status.MAXTIME and clock[0] <= 23 and result.fun == pytest.approx(chain(result.x))
+
+
+def test_the_time_limit_reaches_inside_a_projection(monkeypatch):
+    rng, clock, factor = np.random.default_rng(0), [0.0], linalg.lu_factor
+    A, y = rng.normal(size=(30, 40)), 5 * rng.normal(size=40)
+    polyhedron = st.Polyhedron(A, np.ones(30))
+
+    def slow_factor(*args, **options):
+        clock[0] += 1
+        return factor(*args, **options)
+
+    def solve(**options):
+        clock[0] = 0.0
+        return st.minimize(lambda x: np.sum((x - y) ** 4), np.zeros(40), constraints=polyhedron, options=options)
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(linalg, "lu_factor", slow_factor)
+    assert solve(maxiter=0).status is Status.MAXITER
+    start = clock[0]
+    for limit in start + np.array([1, 4, 15]):
+        result = solve(maxtime=limit)
+        assert result.status is Status.MAXTIME and clock[0] <= limit + 1 and (A @ result.x).max() <= 1 + 1e-9
+    assert (A @ polyhedron.project(y)).max() <= 1 + 1e-9  # the limit ended with its solve
 
 
 @each_method

@@ -122,9 +122,10 @@ BINARY = "add subtract multiply divide power float_power hypot arctan2 logaddexp
 EXPRESSIONS = [
     *(f"np.{name}(x)" for name in UNARY),
     *(f"np.{name}(x[1:], x[:-1]) + np.{name}(0.5, x[0]) + np.{name}(x[1:], 0.6)" for name in BINARY),
-    *(f"special.{name}(x)" for name in "expit log_expit logit erf erfc ndtr".split()),
+    *(f"special.{name}(x)" for name in "expit log_expit logit erf erfc ndtr gammaln".split()),
     *"""
     np.arccosh(1 + x) + special.xlogy(x, 1 - x)
+    special.gammaln(x - 3) + special.betaln(x, 2 + x[0]) + special.xlog1py(x, x[::-1])
     x**0 + x**1 + x**-2 + x**2.5 + x**0.5 + 2**x + x**DATA + x ** np.int64(3) + x**40
     np.clip(x, 0.3, 0.7) + x.clip(max=0.5) + np.clip(0.5, x, None)
     np.where(x > 0.5, np.log(x - 0.5), np.sqrt(0.5 - x))

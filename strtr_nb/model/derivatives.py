@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from .expressions import Graph, Term, needed, operands
 
-# %% ../../nbs/model/03_derivatives.ipynb #ffc96904
+# %% ../../nbs/model/03_derivatives.ipynb #91e5e0ce
 SLOPES: dict[str, Callable[[Term, Term], Term]] = {
     "negative": lambda a, y: a.of(-1),
     "absolute": lambda a, y: a.apply("less", 0).apply("where", -1, 1),
@@ -36,6 +36,8 @@ SLOPES: dict[str, Callable[[Term, Term], Term]] = {
     "expit": lambda a, y: y * (-a).apply("expit"),
     "erf": lambda a, y: (-(a**2)).apply("exp") * (2 / math.sqrt(math.pi)),
     "erfc": lambda a, y: (-(a**2)).apply("exp") * (-2 / math.sqrt(math.pi)),
+    "gammaln": lambda a, y: a.apply("digamma"),
+    "digamma": lambda a, y: a.apply("trigamma"),  # it occurs in gradients only, so no third derivative is needed
 }
 STEPS = frozenset({"sign", "less", "less_equal", "equal", "not_equal"})  # piecewise constant; truth is 1 or 0
 

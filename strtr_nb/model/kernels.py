@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['source', 'build']
 
-# %% ../../nbs/model/05_kernels.ipynb #d88d28df
+# %% ../../nbs/model/05_kernels.ipynb #cc548638
 import functools
 import hashlib
 import math
@@ -13,15 +13,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..core.jit import kernel
-from . import elementary
+from . import elementary, gamma
 from .derivatives import SLOPES, differentiate
 from .expressions import Formula, Graph, insert, needed, operands
 
-# %% ../../nbs/model/05_kernels.ipynb #916cecc9
+# %% ../../nbs/model/05_kernels.ipynb #863f4f7f
 _TEMPLATES = {
-    **{name: name + "({0})" for name in (*SLOPES, "sign")},
+    **{name: name + "({0})" for name in (*SLOPES, "sign", "trigamma")},
     **{"add": "{0} + {1}", "subtract": "{0} - {1}", "multiply": "{0} * {1}", "divide": "{0} / {1}"},
     **{"less": "1.0 * ({0} < {1})", "less_equal": "1.0 * ({0} <= {1})"},
     **{"equal": "1.0 * ({0} == {1})", "not_equal": "1.0 * ({0} != {1})"},
@@ -73,15 +74,16 @@ def source(formula: Formula, rank: int, order: int, loop: bool) -> str:
     head = f"def formula({'start, stop, ' * loop}u, p, c, g, h, add):"
     return "\n    ".join([head, *(f"c{j} = c[{j}]" for j in range(count["c"])), *body])
 
-# %% ../../nbs/model/05_kernels.ipynb #7fb83d60
+# %% ../../nbs/model/05_kernels.ipynb #b075247f
 _SHARED = {name: getattr(np, name, None) for name in (*SLOPES, "sign", "arctan2", "uint64")}
 _FOR_ARRAYS = _SHARED | {
     "choose": lambda test, a, b: np.where(test, a, b) if np.ndim(test) else np.float64(a if test else b),
-    "erf": np.vectorize(math.erf, otypes=[float]),
-    "erfc": np.vectorize(math.erfc, otypes=[float]),
+    **{name: getattr(special, name) for name in ("erf", "erfc", "gammaln", "digamma")},
+    "trigamma": functools.partial(special.zeta, 2),
 }
 _FOR_LOOPS = _SHARED | {name: getattr(elementary, name) for name in ("choose", "exp", "log", "log1p")}
-_FOR_LOOPS |= {"erf": math.erf, "erfc": math.erfc}
+_FOR_LOOPS |= {"erf": math.erf, "erfc": math.erfc, "gammaln": math.lgamma}
+_FOR_LOOPS |= {"digamma": gamma.digamma, "trigamma": gamma.trigamma}
 
 
 @functools.lru_cache(maxsize=1024)

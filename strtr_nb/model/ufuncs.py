@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/model/09_ufuncs.ipynb #6043bdc1
+# %% ../../nbs/model/09_ufuncs.ipynb #5f918657
 import functools
 import math
 import operator
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from strtr_nb.model.traced_values import (
     ARITY,
@@ -28,7 +29,7 @@ from strtr_nb.model.traced_values import (
     whole_power,
 )
 
-# %% ../../nbs/model/09_ufuncs.ipynb #d9271f1d
+# %% ../../nbs/model/09_ufuncs.ipynb #2aac0ae8
 _IDENTITIES: dict[str, Callable[..., Any]] = {
     "positive": lambda a: a.copy(),
     "conjugate": lambda a: a.copy(),
@@ -47,6 +48,8 @@ _IDENTITIES: dict[str, Callable[..., Any]] = {
     "log_expit": lambda a: -np.logaddexp(0.0, -a),
     "logit": lambda a: np.log(a / (1.0 - a)),
     "xlogy": lambda a, b: apply("times", np.log(b), a),
+    "xlog1py": lambda a, b: apply("times", np.log1p(b), a),
+    "betaln": lambda a, b: special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b),
     "ndtr": lambda a: apply("erfc", a / -math.sqrt(2)) / 2,
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['normal_solver', 'Program', 'best_length', 'dual_newton', 'interior_point']
 
-# %% ../../nbs/sets/05_polyhedral_projection.ipynb #eea65805
+# %% ../../nbs/sets/05_polyhedral_projection.ipynb #103e1f22
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ..core.jit import Array
+from ..core.monitor import check_clock
 from .base import EPS
 
 # %% ../../nbs/sets/05_polyhedral_projection.ipynb #90b3213a
@@ -47,9 +48,10 @@ def _sparse_solver(C: sparse.csr_array, diagonal: Array) -> Callable[[Array], Ar
     whole = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
     return lambda r: whole.solve(np.concatenate([np.zeros(n), r]))[n:]
 
-# %% ../../nbs/sets/05_polyhedral_projection.ipynb #62134359
+# %% ../../nbs/sets/05_polyhedral_projection.ipynb #f52273cb
 def normal_solver(rows: Any, give: Array, diagonal: Array) -> Callable[[Array], Array]:
     """A function that solves (rows diag(give) rows' + diag(diagonal)) d = r, for dense or CSR `rows`."""
+    check_clock()
     C = rows * np.sqrt(give)
     if not sparse.issparse(rows):
         factor = linalg.lu_factor(C @ C.T + np.diag(diagonal), check_finite=False)

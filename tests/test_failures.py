@@ -386,3 +386,20 @@ def test_a_hessian_that_is_not_finite_on_a_bound(entry):
         options={"trace": False},
     )
     assert result.success and np.allclose(result.x, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", range(4, 16))
+def test_a_right_gradient_is_not_blamed_on_an_unbounded_ripple(n):
+    def angles(x):
+        return 2 * x[1:-1] - x[-1] - x[0]
+
+    def jac(x):
+        slopes = -0.5 * np.sin(angles(x))
+        return 1 + np.concatenate([[-slopes.sum()], 2 * slopes, [-slopes.sum()]])
+
+    def hess(x):
+        rows = angles(np.eye(n))
+        return rows.T * (-0.5 * np.cos(angles(x))) @ rows
+
+    result = st.minimize(lambda x: x.sum() + 0.5 * np.cos(angles(x)).sum(), np.arange(n) / n, jac=jac, hess=hess)
+    assert result.status is Status.UNBOUNDED

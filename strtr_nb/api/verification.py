@@ -178,7 +178,11 @@ def _holds_anyway(source: Source, result: Result) -> Result | None:
     check = _solve_in_two_runs(method, again, result.x, dataclasses.replace(options, gtol=monitor.options.gtol))
     return check if check.success and np.allclose(check.x, result.x, rtol=1e-6, atol=1e-6) else None
 
-# %% ../../nbs/api/06_verification.ipynb #e1076f16
+# %% ../../nbs/api/06_verification.ipynb #f4ca1f2c
+def _remote(source: Source, x: Array) -> bool:
+    return bool(np.abs(x).max() > 1e6 * np.abs(source.x0).max(initial=1.0))
+
+
 def _wrong_hessian(source: Source, x: Array) -> str:
     """A sentence about a wrong entry in the user's Hessian, which slows a solve without changing its answer."""
     given = source.given
@@ -194,7 +198,8 @@ def _diagnose(source: Source, result: Result) -> None:
         result.message = Status.NONFINITE.describe(f"the objective is {result.fun} at the start")
     if result.status in _OUT_OF_BUDGET or not math.isfinite(result.fun):
         return
-    detail = "" if result.status == Status.UNBOUNDED else _wrong_derivative(source, result.x, "x")
+    astray = result.status == Status.UNBOUNDED or (not result.success and _remote(source, result.x))
+    detail = "" if astray else _wrong_derivative(source, result.x, "x")
     if not (detail := detail or ("" if result.success else _wrong_derivative(source, source.x0, "the start"))):
         result.message += _wrong_hessian(source, result.x) if result.status in (Status.MAXITER, Status.STALLED) else ""
         return
@@ -210,7 +215,7 @@ def _nudged(call: Call, x: Array) -> Array:
     margin = 0.01 * np.minimum(upper - lower, np.maximum(np.abs(x), 1.0))
     return call.feasible.project(x + margin * (x <= lower) - margin * (x >= upper))
 
-# %% ../../nbs/api/06_verification.ipynb #6e7f71ac
+# %% ../../nbs/api/06_verification.ipynb #2fddeb60
 def _fled(source: Source, x: Array, fun: float, far: float = 1e20) -> bool:
     """The test for unboundedness, against the very first point: a solver that is resumed knows only its own."""
     return not source.call.specs and unbounded(x, fun, source.x0, source.monitor.rows[0]["fun"], far)
@@ -219,7 +224,7 @@ def _fled(source: Source, x: Array, fun: float, far: float = 1e20) -> bool:
 def _audit(source: Source, x: Array) -> None:
     if _fled(source, x, source.monitor.rows[-1]["fun"]):
         raise Stop(Status.UNBOUNDED)
-    if detail := _wrong_derivative(source, x, f"step {source.monitor.nit}", slack=0.1):
+    if not _remote(source, x) and (detail := _wrong_derivative(source, x, f"step {source.monitor.nit}", slack=0.1)):
         raise Stop(Status.WRONG_GRADIENT, detail)
 
 # %% ../../nbs/api/06_verification.ipynb #03e3b856

@@ -153,3 +153,32 @@ def test_time_is_checked_between_products(monkeypatch):
 
     result = solve(lambda x: scales @ x**2 / 2, 1 / scales, {"maxtime": 30}, jac=lambda x: scales * x, hessp=hessp)
     assert result.status == st.Status.MAXTIME and len(products) <= 32
+
+
+@pytest.mark.parametrize("bounds", [None, [(-2, 2), (None, 2)], [(-2, 0.5), (None, 2)]])
+def test_a_narrow_curved_valley_is_crossed_by_leaps(bounds):
+    lower, upper = np.array(bounds or [(None, None)] * 2, float).T
+
+    def fun(x):
+        assert not np.any((x < lower) | (x > upper))
+        return float(1e8 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+    problem = st.trace(lambda x: 1e8 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, np.zeros(2))
+    given = {"jac": problem.gradient, "hess": lambda x: problem.hessian(x).toarray(), "bounds": bounds}
+    result = st.minimize(fun, [-1.2, 1], **given)
+    expected = [0.5, 0.25] if upper[0] < 1 else [1, 1]
+    assert result.success and np.allclose(result.x, expected, atol=1e-5) and result.nhev < 500
+    assert np.all(np.diff(result.history["fun"]) <= 1e-14) and result.fun == fun(result.x)
+    for limit in range(70, 130, 7):  # a budget that runs out in the middle of a leap
+        cut = st.minimize(fun, [-1.2, 1], **given, options={"maxfev": limit})
+        assert cut.nfev <= limit and cut.fun == fun(cut.x) == cut.history["fun"][-1]
+        assert np.allclose(cut.jac, problem.gradient(cut.x))
+
+
+def test_a_valley_that_runs_to_infinity_is_no_success():
+    def beale(x):
+        return np.sum((np.array([1.5, 2.25, 2.625]) - x[0] * (1 - x[1] ** np.arange(1, 4))) ** 2)
+
+    for start in (10.0, 100.0):
+        result = st.minimize(beale, [start, start], method="classical")
+        assert not result.success or result.optimality <= 1e-4

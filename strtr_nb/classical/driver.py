@@ -80,13 +80,14 @@ def _entries(hessian: Any) -> Any:
     matrix.setdiag(hessian.diagonal())
     return matrix
 
-# %% ../../nbs/classical/04_driver.ipynb #7270a5e9
+# %% ../../nbs/classical/04_driver.ipynb #3e8fae29
 class _Point(LocalModel):
     def __init__(self, run: _Run, x: Array, fun: float, weights: Array | None) -> None:
         self.run, self.x, self.fun, self._previous = run, x, fun, weights
         self.g = self.slope = run.objective.gradient(x) if np.isfinite(fun) else np.full(len(x), np.nan)
         self.optimality, self._error = float(np.abs(self.g).max()), np.copy(run.objective.gradient_error)
         self._steps: dict[float, Step] = {}
+        self.leaps = run.update is None and run.options.step is None
 
     @cached_property
     def hessian(self) -> Any:
@@ -127,7 +128,7 @@ class _MovingPoint(_Point):
     def usable(self) -> bool:
         return super().usable() and bool(np.isfinite(self.hessian @ np.ones(len(self.x))).all())
 
-# %% ../../nbs/classical/04_driver.ipynb #48814c56
+# %% ../../nbs/classical/04_driver.ipynb #ee5304b2
 class _TestedPoint(_MovingPoint):
     def _diagonal(self) -> Array | None:
         matrix = _entries(self.hessian) if self.run.update is None else None
@@ -139,7 +140,9 @@ class _TestedPoint(_MovingPoint):
         return tolerance.met(self.g, self.x, self._diagonal()) and settled(self, self.step(radius), tolerance)
 
     def excused(self, tolerance: Tolerance) -> bool:
-        return tolerance.met_at_stall(self.g, gradient_noise(self.x, self.hessian, tolerance.start) + self._error)
+        return tolerance.met_at_stall(
+            self.g, gradient_noise(self.x, self.hessian, tolerance.start, self.fun) + self._error
+        )
 
     def downhill(self) -> Array | None:
         if self.run.update is not None:

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Step', 'LocalModel', 'settled', 'first_radius', 'descend']
 
-# %% ../../nbs/classical/03_iteration.ipynb #b37b1896
+# %% ../../nbs/classical/03_iteration.ipynb #a030ac58
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +17,11 @@ from .trust_region import ACCEPT, next_radius
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..core.options import Options
+from ..core.ravines import Ravine
 from ..core.result import Status
 from ..core.stopping import EPS, Stagnation, Tolerance, ratio, unbounded, value_noise
 
-# %% ../../nbs/classical/03_iteration.ipynb #87e6978c
+# %% ../../nbs/classical/03_iteration.ipynb #8f91b68d
 class Step(NamedTuple):
     s: Array
     length: float  # in the norm of the region
@@ -34,6 +36,7 @@ class LocalModel:
     g: Array
     slope: Array  # the gradient, without the part that pushes against bounds
     optimality: float  # the largest entry of `slope` in size
+    leaps = False  # whether a long run may leap along its path
 
     @cached_property
     def weights(self) -> Array:
@@ -135,6 +138,18 @@ def _advance(here: LocalModel, radius: float, first_fun: float, monitor: Monitor
             return there, radius
     return Status.NONFINITE if r == -np.inf else Status.STALLED, radius
 
+# %% ../../nbs/classical/03_iteration.ipynb #ad2f7743
+def _leap(ravine: Ravine, here: LocalModel, radius: float, first_fun: float, monitor: Monitor) -> LocalModel | None:
+    def descent(s: Array) -> Iterator[tuple[float, LocalModel]]:
+        there: LocalModel | Status
+        if np.isfinite(here.evaluate(s)) and (there := here.arrive()).usable():
+            reach = max(radius, dnrm2(here.weights * s))
+            while not isinstance(there, Status):
+                yield there.fun, there
+                there, reach = _advance(there, reach, first_fun, monitor)
+
+    return ravine.leap(here.fun, here.weights, here.evaluate, descent)
+
 # %% ../../nbs/classical/03_iteration.ipynb #43534fbe
 def first_radius(x0: Array, weights: Array, options: Options, share: float = 0.1) -> float:
     guess = max(1.0, share * dnrm2(weights * np.maximum(np.abs(x0), 1.0)))
@@ -150,7 +165,7 @@ def _verdict(here: LocalModel, first: LocalModel, tolerance: Tolerance, ending: 
         return Status.SUCCESS
     return ending
 
-# %% ../../nbs/classical/03_iteration.ipynb #1705bdff
+# %% ../../nbs/classical/03_iteration.ipynb #056b4c0c
 def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status, LocalModel, float]:
     """Run the trust-region iteration. Returns how it ended, where, and the last radius."""
     here, stagnation, order = first, Stagnation(40), None
@@ -158,7 +173,7 @@ def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status,
     monitor.start(here.x, here.fun, here.optimality, radius=radius, **here.record())
     if not here.usable():
         return Status.NONFINITE, here, radius
-    fresh = radius
+    fresh, ravine, due = radius, Ravine(), False
     while not unbounded(here.x, here.fun, first.x, first.fun):
         outcome: LocalModel | Status
         if here.converged(tolerance, radius):
@@ -167,9 +182,12 @@ def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status,
             outcome = Status.STALLED
         elif order is not None:
             return order, here, radius
+        elif due and (there := _leap(ravine, here, radius, first.fun, monitor)) is not None:
+            outcome = there
         else:
             outcome, radius = _advance(here, radius, first.fun, monitor)
         if isinstance(outcome, Status):
+            due = False
             if outcome not in (Status.SUCCESS, Status.STALLED, Status.NONFINITE):
                 return outcome, here, radius
             if (better := here.refined()) is not None and better.usable():
@@ -180,7 +198,7 @@ def descend(first: LocalModel, radius: float, monitor: Monitor) -> tuple[Status,
             if (order := order or monitor.exhausted()) is not None:
                 return order, here, radius
             outcome, radius = there, max(radius, fresh)
-        here = outcome
+        here, due = outcome, here.leaps and not due and ravine.due(outcome.x, outcome.x - here.x)
         stagnation(here.fun, here.optimality)
         order = monitor.accept(here.x, here.fun, here.optimality, radius=radius, **here.record())
     return Status.UNBOUNDED, here, radius

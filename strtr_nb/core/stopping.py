@@ -20,7 +20,7 @@ def projected_gradient(x: Array, g: Array, lower: Array | float, upper: Array | 
     """P(x - g) - x on a box, computed so that a small gradient is not lost beside a large x."""
     return np.minimum(np.maximum(-g, lower - x), upper - x)
 
-# %% ../../nbs/core/05_stopping.ipynb #1614788f
+# %% ../../nbs/core/05_stopping.ipynb #4492814a
 def _spread(size: Array, hessian: Any) -> Array:
     matrix = getattr(hessian, "matrix", hessian)
     spread = abs(matrix) @ size if hasattr(matrix, "__abs__") else np.zeros(size.size)
@@ -30,10 +30,11 @@ def _spread(size: Array, hessian: Any) -> Array:
     return np.where(np.isfinite(spread), 100 * EPS * spread, 0.0)
 
 
-def gradient_noise(x: Array, hessian: Any, start: float = math.inf) -> Array:
+def gradient_noise(x: Array, hessian: Any, start: float = math.inf, fun: float = 0.0) -> Array:
     """The part of each gradient component that rounding explains. `start` is the optimality at the first point."""
     guess, ceiling = _spread(np.maximum(np.abs(x), 1.0), hessian), max(1.0, 1e-6 * start)
-    return guess if guess.max() <= ceiling else np.maximum(np.minimum(guess, ceiling), _spread(np.abs(x), hessian))
+    noise = guess if guess.max() <= ceiling else np.maximum(np.minimum(guess, ceiling), _spread(np.abs(x), hessian))
+    return np.minimum(noise, max(1e-4, 1e-13 * start if abs(fun) <= 1e-22 * start else 0.0, 1e-4 * abs(fun)))
 
 # %% ../../nbs/core/05_stopping.ipynb #5422986c
 class Tolerance:

@@ -5,14 +5,17 @@
 # %% auto #0
 __all__ = ['solve_structured']
 
-# %% ../../nbs/structured/09_driver.ipynb #d8af9c1d
+# %% ../../nbs/structured/09_driver.ipynb #f57faae7
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..core.jit import Array
 from ..core.monitor import Monitor
+from ..core.ravines import Ravine
 from ..core.result import Result, Status
 from ..core.stopping import EPS, Stagnation, gradient_noise, unbounded
 from ..model.element_model import ElementModel, Model
@@ -32,7 +35,7 @@ def _new_search(model: Model, x: Array, feasible: ConvexSet, options: Structured
     search.hybrid = options.norm == "l2" and options.radius_rule is None if options.hybrid is None else options.hybrid
     return search
 
-# %% ../../nbs/structured/09_driver.ipynb #4ad8f2bb
+# %% ../../nbs/structured/09_driver.ipynb #4512d498
 class _Progress:
     """The current point, its measures, and their record."""
 
@@ -76,15 +79,37 @@ class _Progress:
         return np.where(self.residual != 0, self.model.g, 0.0) if uncut else self.residual
 
     def stationary_to_rounding(self) -> bool:
-        noise = gradient_noise(self.point.x, self.model.hessian, self.tolerance.start) + self.model.gradient_error
+        noise = gradient_noise(self.point.x, self.model.hessian, self.tolerance.start, self.fun)
+        noise = noise + self.model.gradient_error
         if not isinstance(self.search.feasible, Box):  # a projection cancels a large gradient only to its last digits
             noise = noise + 4 * EPS * np.abs(self.model.g).max()
         return self.tolerance.met_at_stall(self._slopes(), noise)
 
-# %% ../../nbs/structured/09_driver.ipynb #c68244f8
+# %% ../../nbs/structured/09_driver.ipynb #e59b4ddc
+def _leap(ravine: Ravine, now: _Progress) -> Point | None:
+    search, radius, x = now.search, now.search.overall, now.point.x
+
+    def descent(s: Array) -> Iterator[tuple[float, Point]]:
+        point, search.overall = search.evaluate(search.land(x, s)), max(radius, np.abs(s).max())
+        usable = math.isfinite(point.size) and search.build(point)
+        with contextlib.suppress(Stalled):
+            while usable:
+                yield point.total, point
+                following = next(filter(None, (search.advance(point) for _ in range(10))), None)
+                point, usable = following or point, following is not None
+
+    weights = np.sqrt(np.abs(now.model.hessian.diagonal()))
+    there = ravine.leap(now.point.total, weights, lambda s: search.evaluate(search.land(x, s)).total, descent)
+    search.overall = radius
+    if there is None:
+        search.build(now.point)
+    return there
+
+# %% ../../nbs/structured/09_driver.ipynb #175f634f
 def _descend(now: _Progress, start: Point) -> Status:
     search, monitor, stagnation = now.search, now.monitor, Stagnation()
-    failures, stop, settled = 0, None, False
+    failures, stop, settled, ravine, due = 0, None, False, Ravine(), False
+    leaps = now.model.exact and not isinstance(now.model, ElementModel) and isinstance(search.feasible, Box)
     while True:
         escape = None
         if settled or now.stationary():
@@ -95,12 +120,13 @@ def _descend(now: _Progress, start: Point) -> Status:
             return stop
         search.stepper.tolerance = now.step_accuracy()
         try:
-            point = search.advance(now.point, escape)
+            point = due and escape is None and _leap(ravine, now) or search.advance(now.point, escape)
         except Stalled:
             point, failures = None, 1000
         if point is None:
-            stuck = (failures := failures + 1) > 60
+            stuck, due = (failures := failures + 1) > 60, False
         else:
+            due = leaps and not due and ravine.due(point.x, point.x - now.point.x)
             now.measure(point)
             stop, failures, settled = monitor.accept(**now.record()), 0, False
             if unbounded(point.x, now.fun, start.x, start.total + now.model.constant):

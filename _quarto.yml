@@ -53,6 +53,7 @@ website:
           - steps/06_conjugate_gradients.ipynb
           - steps/07_lanczos.ipynb
           - classical/02_scaling.ipynb
+          - core/08_ravines.ipynb
           - classical/03_iteration.ipynb
           - classical/04_driver.ipynb
           - auto: explore/0*

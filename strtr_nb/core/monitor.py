@@ -57,7 +57,7 @@ class Stop(Exception):
         super().__init__(status, detail)
         self.status, self.detail = status, detail
 
-# %% ../../nbs/core/07_monitor.ipynb #64e72ce4
+# %% ../../nbs/core/07_monitor.ipynb #107d5754
 class Budget:
     """Counts steps and evaluations, and compares them and the clock with the limits in `options`."""
 
@@ -76,6 +76,11 @@ class Budget:
     def exhausted(self) -> Status | None:
         """The limit that forbids another trial step, if any."""
         return Status.MAXITER if self.nit >= self.maxiter else self._spent(1)
+
+    def check_time(self) -> None:
+        """Raise `Stop` if the time is up. Long loops that evaluate nothing call this."""
+        if time.monotonic() >= self.deadline:
+            raise Stop(Status.MAXTIME)
 
     def spend(self, count: int = 1) -> None:
         """Count evaluations that are about to be made, or raise `Stop` if they cannot be afforded."""
@@ -160,14 +165,14 @@ class _Display(_Record):
         else:
             print(text)
 
-# %% ../../nbs/core/07_monitor.ipynb #04057526
+# %% ../../nbs/core/07_monitor.ipynb #c5561226
 _running: ContextVar[_Record | None] = ContextVar("running", default=None)
 
 
 def check_clock() -> None:
     """Raise `Stop` if the current solve is out of time."""
-    if (record := _running.get()) is not None and record.best and time.monotonic() >= record.deadline:
-        raise Stop(Status.MAXTIME)
+    if (record := _running.get()) is not None and record.best:
+        record.check_time()
 
 # %% ../../nbs/core/07_monitor.ipynb #6ee819c1
 class Monitor(_Display):

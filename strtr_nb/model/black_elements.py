@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BlackBoxGroup']
 
-# %% ../../nbs/model/36_black_elements.ipynb #b60e3fff
+# %% ../../nbs/model/36_black_elements.ipynb #b025d744
 import copy
 import functools
 import math
@@ -18,11 +18,10 @@ import numpy as np
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..core.stopping import EPS
-from .assembly import triangle
 from .curvature import hessian_from_gradients, hessian_from_values
 from .differences import Differences, best_probe, fixed_slope
 from .functions import read_scalar, read_vector_result
-from .groups import Group
+from .groups import Group, triangle
 from .problem import takes
 
 # %% ../../nbs/model/36_black_elements.ipynb #7b12d650

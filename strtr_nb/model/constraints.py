@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['JACOBIAN_LIMIT', 'NonlinearBlock', 'add_hessians', 'Constraints']
 
-# %% ../../nbs/model/34_constraints.ipynb #6e745e05
-import time
+# %% ../../nbs/model/34_constraints.ipynb #7fa2a49f
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,9 +14,8 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..core.jit import Array
-from ..core.monitor import Monitor, Stop
+from ..core.monitor import Monitor
 from ..core.options import Options
-from ..core.result import Status
 from .curvature import measured_hessian
 from .differences import Differences
 from .functions import Function, is_plain, read_array, read_hessian, read_jac
@@ -72,7 +70,7 @@ def _differences(block: Any, spec: NonlinearConstraint) -> Any:
         differences.choose_steps(relative, relative=True)
     return differences
 
-# %% ../../nbs/model/34_constraints.ipynb #912b5e4c
+# %% ../../nbs/model/34_constraints.ipynb #d4c7b345
 class _Rows(Function):
     """A vector function, and the sources of its derivatives."""
 
@@ -93,8 +91,7 @@ class _Rows(Function):
 
     def sample(self, x: Array) -> Array:
         """The values at a point that the function may keep."""
-        if time.monotonic() >= self.monitor.deadline:
-            raise Stop(Status.MAXTIME)
+        self.monitor.check_time()
         return np.ravel(self.fun(x)) if x.dtype == complex else self._read(self.fun(x))
 
     def _read(self, out: Any) -> Array:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['swells', 'Operator']
 
-# %% ../../nbs/model/06_operators.ipynb #2616b099
+# %% ../../nbs/model/06_operators.ipynb #49890098
 import numpy as np
 from scipy import sparse
 
 from ..core.jit import Array, kernel
 from ..core.threads import in_parallel
-from .groups import Group
+from .groups import Group, triangle
 
 # %% ../../nbs/model/06_operators.ipynb #97477bfc
 def swells(linear: sparse.csr_array, used: Array) -> bool:
@@ -51,11 +51,11 @@ def _in_one_pass(linear: sparse.csr_array, h: Array, v: Array) -> Array:
     in_parallel(_bands, count, cuts, rows, h, np.require(v, float, ["C", "W"]), out, grain=1)
     return out.sum(axis=0)
 
-# %% ../../nbs/model/06_operators.ipynb #690ad05a
+# %% ../../nbs/model/06_operators.ipynb #6250ba6a
 def _times(h: Array, u: Array) -> Array:
     """Each element's Hessian times its own column of `u`."""
     product = np.zeros_like(u)
-    for entry, a, b in zip(h, *np.tril_indices(len(u)), strict=True):
+    for entry, a, b in zip(h, *triangle(len(u)), strict=True):
         product[a] += entry * u[b]
         if a != b:
             product[b] += entry * u[a]
@@ -70,7 +70,7 @@ class Operator:
     def __init__(self, group: Group, used: Array) -> None:
         self.group, self.transpose, size = group, group.linear.T, group.size
         rows = [group.linear[a * size : (a + 1) * size] for a in range(group.rank)]
-        pairs = zip(*np.tril_indices(group.rank), strict=True)
+        pairs = zip(*triangle(group.rank), strict=True)
         self.squares = sparse.vstack([rows[a].multiply(rows[b]) * (1 + (a != b)) for a, b in pairs], format="csr").T
         self.lends = 2 * group.linear.shape[0] >= used.size > 10_000
 

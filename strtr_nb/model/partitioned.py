@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KAPPA', 'difference_orders', 'PartitionedModel']
 
-# %% ../../nbs/model/37_partitioned.ipynb #ad3b1a59
+# %% ../../nbs/model/37_partitioned.ipynb #e8c9c9b7
 import math
 from typing import Any
 
@@ -13,9 +13,8 @@ import numpy as np
 
 from ..core.jit import Array
 from ..core.stopping import EPS
-from .assembly import triangle
 from .element_model import ElementModel
-from .groups import all_derivatives
+from .groups import all_derivatives, triangle
 from .quasi_newton import secant_update
 
 KAPPA = 0.1  # the constant of CGT (2.7), at the value that they suggest

@@ -5,16 +5,14 @@
 # %% auto #0
 __all__ = ['BoxStepper']
 
-# %% ../../nbs/structured/05_box_step.ipynb #f3839855
-import functools
+# %% ../../nbs/structured/05_box_step.ipynb #9d6852c4
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..core.jit import Array
-from ..core.monitor import Monitor, Stop
-from ..core.result import Status
+from ..core.monitor import Monitor
 from ..model.element_model import Model
 from ..model.hessian import Hessian
 from ..sets.base import Box
@@ -58,18 +56,13 @@ def _downhill_curves(hessian: Hessian, free: Array, solver: FaceSolver) -> list[
         return [found.direction] if mixed is None else [found.direction, mixed]
     return []
 
-# %% ../../nbs/structured/05_box_step.ipynb #02943fd8
-def _check_clock(monitor: Monitor) -> None:
-    if monitor.exhausted() == Status.MAXTIME:
-        raise Stop(Status.MAXTIME)
-
-
+# %% ../../nbs/structured/05_box_step.ipynb #c7b0fcf5
 class _Newton:
     """Minimizes the model in a box, convexifying it as little as possible."""
 
     def __init__(self, model: Model, options: StructuredOptions, monitor: Monitor) -> None:
         self.model, self.cauchy = model, options.cauchy
-        self.solver, self.theta, self.path_length = FaceSolver(functools.partial(_check_clock, monitor)), 0.0, 0.0
+        self.solver, self.theta, self.path_length = FaceSolver(monitor.check_time), 0.0, 0.0
         self.small = model.n < 1000  # so that a failed attempt costs nothing
 
     def _from_cauchy_point(self, hessian: Hessian, region: Box, tolerance: float) -> Array:

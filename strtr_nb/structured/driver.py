@@ -105,7 +105,7 @@ def _leap(ravine: Ravine, now: _Progress) -> Point | None:
         search.build(now.point)
     return there
 
-# %% ../../nbs/structured/09_driver.ipynb #175f634f
+# %% ../../nbs/structured/09_driver.ipynb #462a9582
 def _descend(now: _Progress, start: Point) -> Status:
     search, monitor, stagnation = now.search, now.monitor, Stagnation()
     failures, stop, settled, ravine, due = 0, None, False, Ravine(), False
@@ -120,7 +120,8 @@ def _descend(now: _Progress, start: Point) -> Status:
             return stop
         search.stepper.tolerance = now.step_accuracy()
         try:
-            point = due and escape is None and _leap(ravine, now) or search.advance(now.point, escape)
+            point = _leap(ravine, now) if due and escape is None else None
+            point = point or search.advance(now.point, escape)
         except Stalled:
             point, failures = None, 1000
         if point is None:

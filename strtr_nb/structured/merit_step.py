@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = ['rate', 'MeritStepper', 'MeritSearch']
 
-# %% ../../nbs/structured/23_merit_step.ipynb #86f2caef
+# %% ../../nbs/structured/23_merit_step.ipynb #7ced15fe
 from typing import Any
 
 import numpy as np
 
 from ..core.jit import Array
-from ..core.monitor import Monitor, Stop
-from ..core.result import Status
+from ..core.monitor import Monitor
 from ..core.stopping import ratio
 from ..steps.sparse import Indefinite, dot
 from .iteration import PaperSearch, Point, Trial
@@ -38,18 +37,19 @@ def _damping(merit: Merit, s: Array, radius: float) -> float:
         slope / added * (abs(s).max() / radius - 1) if added > 1e-10 * abs(dot(s, merit.bend(s))) and slope > 0 else 0.0
     )
 
-# %% ../../nbs/structured/23_merit_step.ipynb #8cd56695
+# %% ../../nbs/structured/23_merit_step.ipynb #30195eaf
 class _Planner:
     def __init__(self, merit: Merit, box: Any, monitor: Monitor) -> None:
-        self.merit, self.box, self.monitor, self.tools = merit, box, monitor, (StiffSum(), StiffSolver(self._pulse))
+        self.merit, self.box, self.monitor, self.tools = (
+            merit,
+            box,
+            monitor,
+            (StiffSum(), StiffSolver(monitor.check_time)),
+        )
         self.scale, self.theta, self.sigma, self.rate = 1.0, 0.0, 0.0, np.nan  # `scale` is a typical force
         self.mu = 0.0
         self.side: Any = None
         self.witness: Any = None  # a direction of negative curvature, if the plan met one
-
-    def _pulse(self) -> None:
-        if self.monitor.exhausted() is Status.MAXTIME:
-            raise Stop(Status.MAXTIME)
 
     def subproblem(self, sigma: float, *change: float) -> SpringQP:
         sizes = np.maximum(abs(self.merit.x), 1.0)

@@ -27,7 +27,7 @@ docs: .venv/dev
 	$(BIN)/python scripts/build_docs.py $(PAGES)
 
 # Each part can be made alone, as in `make bench-large`. The results page reads what they save.
-bench: bench-applications bench-large bench-nlptr bench-least_squares bench-everyday bench-constrained bench-feasibility bench-trajectory bench-element_radii bench-convex_sets bench-cutest bench-held_out
+bench: bench-applications bench-large bench-nlptr bench-least_squares bench-everyday bench-constrained bench-feasibility bench-trajectory bench-element_radii bench-convex_sets bench-cutest bench-cutest_large bench-held_out
 	$(BIN)/jupyter execute --inplace nbs/bench/00_results.ipynb
 	$(BIN)/nbdev_clean --fname nbs/bench/00_results.ipynb
 

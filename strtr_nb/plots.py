@@ -180,7 +180,7 @@ def radii(result: Result, shape: Any = None, points: Any = None, ax: Axes | None
     ax.figure.colorbar(drawn, ax=ax, label="radius")
     return ax
 
-# %% ../nbs/plots/01_plots.ipynb #c6d9f72e
+# %% ../nbs/plots/01_plots.ipynb #9350c008
 def _band(model: Callable[[Array], Array], origin: Any, p: Array, covariance: Array) -> tuple[Array, Array]:
     from strtr_nb.model.differences import Differences
 
@@ -195,12 +195,13 @@ def _abscissae(curve: Any, model: Callable[[Any, Array], Array], p: Array) -> tu
     if x.shape != (curve.y.size,) or x.dtype.kind not in "fiu":
         return np.arange(curve.y.size), None
     grid = np.union1d(x, np.linspace(x.min(), x.max(), 300))
+    grid = np.union1d(grid, np.geomspace(x.min(), x.max(), 100)) if x.min() > 0 else grid  # for a logarithmic axis
     with contextlib.suppress(Exception):
         if np.allclose(model(grid, p)[np.searchsorted(grid, x)], model(curve.x, p), rtol=1e-6, atol=0):
             return x, grid
     return x, None
 
-# %% ../nbs/plots/01_plots.ipynb #319ebd78
+# %% ../nbs/plots/01_plots.ipynb #77952051
 def fit(found: Any, level: float = 0.95, axes: Any = None) -> tuple[Axes, Axes]:
     """Draw the answer of `curve_fit` with its data and its confidence band, and the residuals. `axes` is a pair."""
     from strtr_nb.api.estimates import uncertainty
@@ -234,5 +235,5 @@ def fit(found: Any, level: float = 0.95, axes: Any = None) -> tuple[Axes, Axes]:
     top.legend()
     bottom.axhline(0, color="C3", lw=1)
     bottom.errorbar(x, y - model(curve.x, p), sigma, **dots)
-    bottom.set(ylabel="residual")
+    bottom.set(ylabel="residual", xlabel="" if np.array_equal(x, curve.x) else "number of the point")
     return top, bottom

@@ -282,3 +282,24 @@ def test_a_lasso_with_slack_variables(m, n, density):
     x, g = result.x[:n], A.T @ (A @ result.x[:n] - b)
     assert result.success and result.nit < 30 and np.allclose(abs(x), result.x[n:], rtol=0, atol=1e-10)
     assert np.allclose(x, np.sign(x - g) * np.maximum(abs(x - g) - weight, 0), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e12, 1e15])
+def test_huge_variables_from_a_start_at_zero_are_neither_infeasible_nor_unbounded(unit):
+    ball = NonlinearConstraint(lambda x: np.sum((x / unit - 2) ** 2), -np.inf, 1)
+    result = st.minimize(lambda x: np.sum(x / unit), np.zeros(3), method="auglag", constraints=ball)
+    assert result.success and np.isclose(result.fun, 6 - np.sqrt(3))
+    plane = LinearConstraint(np.ones(3), 5 * unit, np.inf)
+    result = st.minimize(lambda x: np.sum((x / unit - 1) ** 2), np.zeros(3), method="auglag", constraints=plane)
+    assert result.success and np.isclose(result.fun, 4 / 3)
+
+
+def test_the_default_checks_a_local_verdict_of_infeasibility_with_the_other_method(monkeypatch):
+    def gives_up(objective, constraints, x0, box, options, monitor):
+        monitor.start(x0, 0.0, 1.0, 1.0, jac=np.ones(2), multipliers=np.zeros(1))
+        return monitor.result(Status.INFEASIBLE, x0, 0.0, np.ones(2), 1.0, constr_violation=1.0)
+
+    monkeypatch.setattr("strtr_nb.solvers.nlptr.driver.solve_nlptr", gives_up)
+    result = st.minimize(np.sum, [1.0, 0.0], constraints=eq(lambda x: x @ x - 2))
+    assert result.success and result.method == "auglag" and np.allclose(result.x, -1)
+    assert st.minimize(np.sum, [1.0, 0.0], constraints=eq(lambda x: x @ x + 2)).status == Status.INFEASIBLE

@@ -8,6 +8,7 @@ from scipy import optimize, sparse
 
 import strtr_nb as st
 from strtr_nb.core import lazy
+from strtr_nb.linalg.factor import Factorization
 from strtr_nb.papers import cauchy_points
 from strtr_nb.papers.cauchy_points import RULES
 
@@ -260,3 +261,31 @@ def test_projections_on_a_ball_in_a_box_from_any_distance(far):
         pull = weights * (z - y)
         others = np.array([cut.project(v) for v in y + 0.1 * rng.normal(size=(10, N))])
         assert np.all((others - y) @ pull <= 1e-10 * np.abs(pull).max())
+
+
+def large_polyhedron(kind):
+    rng, n = np.random.default_rng(0), 1600
+    if kind == "grid":
+        eye, D = sparse.eye_array(40), sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(39, 40))
+        return sparse.vstack([sparse.kron(eye, D), sparse.kron(D, eye)]), -0.1, 0.1
+    A = sparse.random_array((n // 2, n), density=6 / n, rng=rng, data_sampler=rng.standard_normal)
+    values = A @ rng.uniform(-1, 1, n)
+    return A, values if kind == "random equalities" else -np.inf, values
+
+
+@pytest.mark.parametrize("kind", ["grid", "random equalities", "random inequalities"])
+def test_a_large_projection_takes_few_factorizations(kind, monkeypatch):
+    A, low, high = large_polyhedron(kind)
+    z, feasible = 2 * np.random.default_rng(1).normal(size=A.shape[1]), st.Polyhedron.between(A, low, high, -1, 1)
+    rows = optimize.LinearConstraint(A, low, high)
+    expected = st.minimize(lambda x: np.sum((x - z) ** 2), 0 * z, bounds=(-1, 1), constraints=rows)
+    factor, calls = Factorization.__call__, []
+    monkeypatch.setattr(Factorization, "__call__", lambda *a, **k: calls.append(1) or factor(*a, **k))
+    y = feasible.project(z)
+    assert feasible.violation(y) < 1e-11 and np.allclose(y, expected.x, atol=1e-5) and len(calls) <= 40
+
+
+def test_a_large_empty_polyhedron_is_refused():
+    A, low, high = large_polyhedron("grid")
+    with pytest.raises(ValueError, match="empty"):
+        st.Polyhedron.between(A, low, high, np.r_[np.full(1599, -9.0), 8], np.r_[0, np.full(1599, 9.0)])

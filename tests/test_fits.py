@@ -265,3 +265,30 @@ def test_a_reusable_function_is_traced_once(caplog):
         for y in SAMPLES[:2]:
             assert np.isclose(st.least_squares(masked, [0], args=(y,)).x[0], y[y > 1].mean())
     assert caplog.text.count("traced at every solve") == 1
+
+
+def test_a_pickled_fit_keeps_its_absolute_sigma():
+    fit = st.curve_fit(decay, T, Y, sigma=0.5, absolute_sigma=True)
+    np.testing.assert_allclose(st.uncertainty(pickle.loads(pickle.dumps(fit))).covariance, fit[1])
+
+
+def test_a_batch_names_a_parameter_that_has_no_effect():
+    with pytest.warns(optimize.OptimizeWarning, match="do not identify rate"):
+        covariances = st.curve_fit(decay, T, [Y, np.ones(30)], batch="ydata")[1]
+    assert np.isfinite(covariances[0]).all() and covariances[1, 1, 1] == np.inf
+
+
+@pytest.mark.parametrize("trace", [None, False])
+def test_shaped_parameters_may_have_shaped_residuals(trace):
+    square = np.array([[2.0, 1], [1, 2]])
+    result = st.least_squares(lambda root: root @ root - square, np.eye(2), options={"trace": trace})
+    assert result.success and np.allclose(result.x @ result.x, square) and (result.path == "traced") == (trace is None)
+
+
+def test_the_table_says_what_holds_a_parameter():
+    held = dict(bounds={"a": (1, 1), "b": (None, 0)}, constraints={"type": "eq", "fun": lambda p: p["c"][0] - 5})
+    start = {"a": 1, "b": 0, "c": [0, 0]}
+    result = st.minimize(lambda p: p["a"] ** 2 + (p["b"] - 1) ** 2 + np.sum((p["c"] - 1) ** 2) / 2, start, **held)
+    rows = [row.split(None, 2)[2] for row in str(st.uncertainty(result)).splitlines()[1:]]
+    assert rows[:3] == ["fixed by its bounds", "on its upper bound", "fixed by the constraints"]
+    assert rows[3].split() == ["1.00", "-0.96", "2.96"] and np.allclose(st.uncertainty(result, "c[1]").stderr, 1)

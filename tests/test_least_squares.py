@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -259,6 +260,29 @@ def test_large_residuals_converge_quickly(pairs):
 def test_noisy_residuals():
     noisy = st.least_squares(opaque(lambda x: decay(x).astype(np.float32)), START)
     assert noisy.success and np.allclose(noisy.x, st.least_squares(decay, START).x, atol=1e-2)
+
+
+@pytest.mark.parametrize("rounded", [lambda f: f.astype(np.float32), lambda f: f.round(4)])
+def test_exact_data_and_a_model_that_rounds(rounded):
+    t = np.linspace(0, 10, 30)
+    result = st.least_squares(
+        opaque(lambda x: rounded(x[0] * np.exp(-x[1] * t) + x[2]) - (2 * np.exp(-0.5 * t) + 1)), [1.0, 1.0, 0.0]
+    )
+    assert result.success and result.status > 0 and np.allclose(result.x, [2, 0.5, 1], rtol=1e-3)
+
+
+def test_a_fit_of_a_differential_equation_stops_at_its_noise():
+    def infected(p):
+        def rates(t, u):
+            return -p[0] * u[0] * u[1] / 1e3, p[0] * u[0] * u[1] / 1e3 - p[1] * u[1]
+
+        return scipy.integrate.solve_ivp(rates, (0, 10), [995, 5], t_eval=np.linspace(0, 10, 30)).y[1]
+
+    y = infected([2, 0.4]) + np.random.default_rng(0).normal(0, 5, 30)
+    ours, peer = (
+        solve(lambda p: infected(p) - y, [1.5, 0.5]) for solve in (st.least_squares, scipy.optimize.least_squares)
+    )
+    assert ours.success and np.allclose(ours.x, peer.x, rtol=1e-5) and ours.nfev < 120
 
 
 def test_a_valley_to_infinity_is_followed_until_the_gradient_has_cancelled():

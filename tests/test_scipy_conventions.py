@@ -325,3 +325,46 @@ def test_a_parameter_without_effect_stays_put(trace, hess):
         lambda x: np.log(np.exp(F @ x).sum()) - means @ x, np.zeros(3), jac=jac, hess=hess, options={"trace": trace}
     )
     solved(result, [0, -0.52487, 0.48753], 1e-4)
+
+
+@pytest.mark.parametrize("trace", [None, False])
+def test_hessians_are_computed_when_they_are_read(trace):
+    options, exact = {"trace": trace}, rosen_hess(np.ones(5))
+    plain, bounded = (st.minimize(rosen, X0, bounds=bounds, options=options) for bounds in (None, [(0, 2)] * 5))
+    assert "hess_inv" not in plain
+    np.testing.assert_allclose(plain.hess_inv @ exact, np.eye(5), atol=1e-3)
+    np.testing.assert_allclose(bounded["hess_inv"].todense(), plain.hess_inv, rtol=1e-3)
+    paused = st.minimize(rosen, X0, method="BFGS", options={"maxiter": 2, **options})
+    np.testing.assert_allclose(paused.hess_inv @ rosen_hess(paused.x), np.eye(5), atol=1e-3)
+    newton = st.minimize(rosen, X0, method="trust-exact", jac=rosen_der, hess=rosen_hess, options=options)
+    np.testing.assert_allclose(newton.hess, exact, atol=1e-3)
+    assert not hasattr(plain, "hess") and not hasattr(newton, "hess_inv")
+
+
+@pytest.mark.filterwarnings("ignore:delta_grad")
+def test_the_fields_of_trust_constr():
+    constraints = [
+        NonlinearConstraint(lambda x: x @ x, -np.inf, 1),
+        LinearConstraint([[1, -1, 0], [1, 1, 1]], [0, -9], [0, 9]),
+    ]
+    call = dict(method="trust-constr", bounds=Bounds(-5, [5, 5, 0.2]), constraints=constraints, tol=1e-10)
+    ours, theirs = (m.minimize(lambda x: np.sum((x - [1, 2, 3]) ** 2), np.zeros(3), **call) for m in (st, optimize))
+    for field in ("v", "constr"):
+        for mine, peer in zip(ours[field], theirs[field], strict=True):
+            np.testing.assert_allclose(mine, peer, atol=1e-3)
+    assert np.abs(ours.lagrangian_grad).max() < 1e-8 and ours.execution_time >= 0
+
+
+@pytest.mark.parametrize("trace", [None, False])
+@pytest.mark.parametrize("seed", range(6))
+def test_trust_constr_ends_inside_its_inequalities(seed, trace):
+    rng = np.random.default_rng(seed)
+    target, rows = 5 * rng.normal(size=5), rng.normal(size=(3, 5))
+    constraints = [
+        NonlinearConstraint(lambda x: 1e3 * (x @ x), 0, 1e3),
+        LinearConstraint(rows, [-0.1, -0.1, 0], [0.1, 0.1, 0]),
+    ]
+    call = dict(method="trust-constr", bounds=(-0.5, 9), constraints=constraints, options={"trace": trace})
+    x = (result := st.minimize(lambda x: np.sum((x - target) ** 2), np.full(5, 0.1), **call)).x
+    assert result.success and 1e3 * (x @ x) <= 1e3 and np.all(np.abs(rows @ x) <= [0.1, 0.1, 1e-9]) and x.min() >= -0.5
+    assert result.fun == pytest.approx(np.sum((x - target) ** 2), rel=1e-14)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fit_together']
 
-# %% ../../nbs/api/14_batches.ipynb #8343b227
+# %% ../../nbs/api/14_batches.ipynb #cef131a0
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from .reuse import record_with_data
 from ..core.jit import Array
+from ..model.differences import typical_sizes
 from ..model.direct import Sweeps
 from ..model.probes import random_direction
 from ..sets.base import Box
@@ -54,14 +55,15 @@ def _iterate(sweeps: Sweeps, x: Array, damping: Array, box: Box, steps: int) -> 
         )
     return x
 
-# %% ../../nbs/api/14_batches.ipynb #97b8aee6
-def _verify(sweeps: Sweeps, x: Array, switches: bool) -> tuple[Array, Array, Array]:
+# %% ../../nbs/api/14_batches.ipynb #9c44a6fd
+def _verify(sweeps: Sweeps, x: Array, size: Array, switches: bool) -> tuple[Array, Array, Array]:
     """The residuals, the inverse of J'J, and which points are strict minimizers."""
     (squares, g, matrix), f, unit = _normal_equations(sweeps, x), sweeps.values(x), np.eye(x.shape[1])
     scale = 1 / np.sqrt(np.einsum("knn->kn", matrix))
     outer = scale[:, None] * scale[..., None]
     plain, full = matrix * outer, (matrix + sweeps.hessian(x, f)) * outer
-    good = np.isfinite(squares + full.sum(axis=(1, 2)))
+    effects = size / scale
+    good = np.isfinite(squares + full.sum(axis=(1, 2))) & (effects.min(axis=1) > 1e-10 * effects.max(axis=1))
     for each in (plain, full):
         good &= np.linalg.eigvalsh(np.where(good[:, None, None], each, unit))[:, 0] > 1e-9
     inverse = np.linalg.inv(np.where(good[:, None, None], plain, unit)) * outer
@@ -72,7 +74,13 @@ def _verify(sweeps: Sweeps, x: Array, switches: bool) -> tuple[Array, Array, Arr
         good &= change <= 1e-5
     return f, inverse, good
 
-# %% ../../nbs/api/14_batches.ipynb #fbe6fd95
+# %% ../../nbs/api/14_batches.ipynb #bb7dc90f
+def _agree(f: Array, real: Any, x: Array, inverse: Array) -> Array:
+    terms = (np.abs(x) / np.sqrt(np.einsum("knn->kn", inverse))).max(axis=1)
+    size = np.abs(f).max(axis=1, initial=0.0) + 1e-4 * terms
+    return np.abs(np.reshape(real, f.shape) - f).max(axis=1, initial=0.0) <= 1e-9 * size
+
+# %% ../../nbs/api/14_batches.ipynb #eb5f6988
 def fit_together(
     flat: Callable[..., Any], starts: Array, data: tuple, varying: list[bool], box: Box, real: Callable
 ) -> tuple:
@@ -101,18 +109,11 @@ def fit_together(
     ):
         sweeps = Sweeps(schedule, table[part], part.shape)
         points = _iterate(sweeps, starts[part], np.full(part.size, 1e-3), box, 50)
-        f, inverse, good = _verify(sweeps, points, bool(tape.lines))
+        f, inverse, good = _verify(
+            sweeps, points, np.maximum(np.abs(points), typical_sizes(starts[part])), bool(tape.lines)
+        )
         good &= (np.abs(points - starts[part]) > 0).any(axis=1) & np.isfinite(table[part]).all(axis=1)
-        size = np.abs(f[good]).max(axis=1, initial=0.0) + 1e-4 * (
-            np.abs(points) / np.sqrt(np.einsum("knn->kn", inverse))
-        )[good].max(axis=1)
-        good[good] = (
-            np.abs(np.reshape(real(points[good], part[good]), f[good].shape) - f[good]).max(axis=1, initial=0.0)
-            <= 1e-9 * size
-        )
-        x[part[good]], inverses[part[good]], squares[part[good]] = (
-            points[good],
-            inverse[good],
-            (f[good] ** 2).sum(axis=1),
-        )
+        good[good] = _agree(f[good], real(points[good], part[good]), points[good], inverse[good])
+        done = part[good]
+        x[done], inverses[done], squares[done] = points[good], inverse[good], (f[good] ** 2).sum(axis=1)
     return x, inverses, squares

@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['minimize', 'scipy_method', 'multistart']
 
-# %% ../../nbs/api/10_calls.ipynb #0fa56de7
-import contextlib
+# %% ../../nbs/api/10_calls.ipynb #d05df193
 import functools
 import inspect
 import math
@@ -16,7 +15,6 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize as scipy_minimize
-from scipy.sparse.linalg import aslinearoperator
 
 from .input import read_bounds, read_request, read_start, sort_constraints
 from .methods import arrange
@@ -32,12 +30,13 @@ from strtr_nb.api.parameters import (
 )
 from .paths import Call
 from .reuse import Origin, unmarked
+from .scipy_results import ALIASES, add_scipy_fields
 from .verification import Solve
 from ..core.jit import Array
-from ..core.monitor import Monitor, Stop
+from ..core.monitor import Monitor
 from ..core.options import Options
 from ..core.result import Result, Status
-from ..model.differences import MEASURED_LIMIT, typical_sizes
+from ..model.differences import typical_sizes
 from ..model.functions import Objective, read_hessian, read_vector_result
 from ..model.probes import random_direction
 
@@ -112,29 +111,10 @@ def _run(solve: Solve, x: Array, notes: list[str]) -> Result:
             call.hess, call.hessp = "3-point" if kind == "exact" else None, None
     return solve.run(x)
 
-# %% ../../nbs/api/10_calls.ipynb #9b239bc8
-_ALIASES: dict[str | None, dict[str, str]] = {
-    "cobyla": {"maxcv": "constr_violation"},
-    "cobyqa": {"maxcv": "constr_violation"},
-    "trust-constr": {"niter": "nit", "grad": "jac"},
-}
-
-
-def _inverse_hessian(solve: Solve, x: Array) -> Any:
-    """What SciPy's BFGS and L-BFGS-B return as `hess_inv`, but from the Hessian itself."""
-    inverse = np.linalg.pinv(np.nan_to_num(solve.source.objective.hessian(x) @ np.eye(x.size)), hermitian=True)
-    if solve.call.request.scipy_name == "bfgs":
-        return inverse
-    operator = aslinearoperator(inverse)
-    operator.todense = functools.partial(np.array, inverse)
-    return operator
-
-
+# %% ../../nbs/api/10_calls.ipynb #2ec7ef38
 def _finish(result: Result, solve: Solve, origin: Origin, notes: list[str]) -> None:
     monitor, call = solve.monitor, solve.call
-    if result.success and call.request.scipy_name in ("bfgs", "l-bfgs-b") and result.x.size <= MEASURED_LIMIT:
-        with contextlib.suppress(Stop):
-            result.hess_inv = _inverse_hessian(solve, result.x)
+    add_scipy_fields(result, solve, origin)
     if monitor.model:
         result.models = monitor.models or {monitor.model: 0}
     result.update(solve.labels, nfev=monitor.nfev, njev=monitor.njev, nhev=monitor.nhev)
@@ -144,7 +124,7 @@ def _finish(result: Result, solve: Solve, origin: Origin, notes: list[str]) -> N
         result.active = call.feasible.active(result.x)
     if (source := solve.source) is not None and not source.objective.exact_gradient:
         result.jac = np.where(call.box.lower == call.box.upper, np.nan, result.jac)  # no room for a difference
-    result.update({alias: result[name] for alias, name in _ALIASES.get(call.request.scipy_name, {}).items()})
+    result.update({alias: result[name] for alias, name in ALIASES.get(call.request.scipy_name, {}).items()})
     if monitor.points is not None:
         result.allvecs = monitor.points
     if unused := call.request.unused:

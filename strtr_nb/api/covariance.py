@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DENSE_LIMIT', 'Curvature', 'Inverse', 'inverse', 'face_of']
 
-# %% ../../nbs/api/12_covariance.ipynb #698e0875
+# %% ../../nbs/api/12_covariance.ipynb #ebebd436
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, minres, splu
 
 from ..core.jit import Array
 from ..model.hessian import Hessian
+from ..solvers.least_squares.steps import solve_normal
 
 DENSE_LIMIT = 600  # variables, up to which we decompose a dense matrix
 
@@ -55,7 +56,17 @@ def _tolerance(local: Curvature) -> float:
     """The least singular value of the scaled Jacobian, or eigenvalue of the Hessian, that is not rounding."""
     return (1e-7 if local.rough else 1e-11) if local.hessian is None else (1e-8 if local.rough else 1e-13)
 
-# %% ../../nbs/api/12_covariance.ipynb #4532ff59
+# %% ../../nbs/api/12_covariance.ipynb #8c8a9072
+def _plain_inverse(local: Curvature, chosen: Array) -> Inverse | None:
+    if not isinstance(local.jacobian, np.ndarray) or local.rows is not None or not local.free.all():
+        return None
+    _, matrix, volume = solve_normal(gram := local.jacobian.T.dot(local.jacobian), np.eye(local.x.size))
+    effects = np.sqrt(gram.diagonal()) * local.size
+    if not (volume > 1e-5 and effects.min() > _tolerance(local) * effects.max()):
+        return None
+    return Inverse((matrix + matrix.T)[chosen][:, chosen] / 2, np.zeros(chosen.size, bool), len(matrix))
+
+
 def _dense_inverse(local: Curvature, chosen: Array) -> Inverse:
     matrix = _dense(local.jacobian if local.hessian is None else local.hessian)
     matrix = np.where(local.free if local.hessian is None else np.outer(local.free, local.free), matrix, 0.0)
@@ -80,7 +91,7 @@ def _dense_inverse(local: Curvature, chosen: Array) -> Inverse:
     moved = np.linalg.norm((tangents @ axes[:, ~kept])[chosen], axis=1)
     return Inverse(factor @ factor.T, moved > (1e-3 if local.rough else 1e-5), int(kept.sum()))
 
-# %% ../../nbs/api/12_covariance.ipynb #4d405ebf
+# %% ../../nbs/api/12_covariance.ipynb #a97c6b75
 def _parts(local: Curvature) -> tuple[Hessian, Any]:
     """The Hessian, and rows whose squares are to be added to it."""
     jacobian, none = local.jacobian, sparse.csr_array((0, local.x.size))
@@ -133,7 +144,7 @@ def inverse(local: Curvature, chosen: Array) -> Inverse:
     entries = 0 if local.jacobian is None else local.jacobian.shape[0] * local.x.size
     stored = isinstance(local.jacobian, np.ndarray) or isinstance(local.hessian, np.ndarray)
     dense = local.x.size <= DENSE_LIMIT and entries <= 2e7 or stored and local.x.size <= 5 * DENSE_LIMIT
-    return (_dense_inverse if dense else _sparse_inverse)(local, chosen)
+    return _plain_inverse(local, chosen) or _dense_inverse(local, chosen) if dense else _sparse_inverse(local, chosen)
 
 # %% ../../nbs/api/12_covariance.ipynb #82a1739e
 def face_of(project: Callable[[Array], Array], x: Array, g: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CurveFit', 'Curve', 'curve_fit']
 
-# %% ../../nbs/api/15_curve_fit.ipynb #5e5604b3
+# %% ../../nbs/api/15_curve_fit.ipynb #4f4c13a1
 import contextlib
 import inspect
 import warnings
@@ -15,19 +15,21 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import Bounds, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 
 from .batches import fit_together
 from .covariance import Curvature, inverse
-from .fitting import least_squares, read_box
+from .fitting import UNBOUNDED, least_squares, read_box
 from .parameters import Layout, flattened, read_parameters
 from ..core.jit import Array
 from ..core.options import check_choice
 from ..core.result import Result
 from ..model.differences import typical_sizes
 
-# %% ../../nbs/api/15_curve_fit.ipynb #e8ecaad2
+# %% ../../nbs/api/15_curve_fit.ipynb #6e291ca1
 def _positional(f: Any) -> list[str]:
+    if inspect.isfunction(f) and not vars(f):  # a plain function, for which a signature is slow and adds nothing
+        return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
     with contextlib.suppress(TypeError, ValueError):  # no signature
         kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
         return [name for name, each in inspect.signature(f).parameters.items() if each.kind in kinds][1:]
@@ -38,7 +40,13 @@ def _read_parameters(f: Any, p0: Any, bounds: Any) -> tuple[Any, Any, Layout]:
     """The start, the bounds, and a layout that has the parameters' names."""
     names = _positional(f)
     if isinstance(p0, Mapping):
-        return p0, bounds, read_parameters(p0, "p0")[0]
+        labels = read_parameters(p0, "p0")[0]
+        box, order = read_box(bounds, labels), [name for name in names if name in p0]
+        by_name = isinstance(bounds, Mapping) or isinstance(bounds, tuple | list) and isinstance(bounds[0], Mapping)
+        uniform = all((side == side[0]).all() for side in (box.lower, box.upper))
+        if len(order) == len(p0) and order != list(p0) and not (by_name or uniform):
+            raise ValueError(f"p0 has the order {list(p0)}, but f has the order {order}; give the bounds by name")
+        return p0, box, labels
     if p0 is None and not names:
         raise ValueError("Unable to determine number of fit parameters.")
     start = np.ones(len(names)) if p0 is None else read_parameters(p0, "p0")[1]
@@ -48,7 +56,7 @@ def _read_parameters(f: Any, p0: Any, bounds: Any) -> tuple[Any, Any, Layout]:
         low, high = np.isfinite(box.lower), np.isfinite(box.upper)
         lower, upper = np.where(low, box.lower, 0.0), np.where(high, box.upper, 0.0)
         start = np.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1.0)
-    return start, Bounds(box.lower, box.upper), labels
+    return start, box, labels
 
 
 def _caller(f: Any, p0: Any) -> Callable[[Any, Any], Any]:
@@ -58,12 +66,15 @@ def _caller(f: Any, p0: Any) -> Callable[[Any, Any], Any]:
         return lambda x, p: f(x, p)
     return lambda x, p: f(x, **p)
 
-# %% ../../nbs/api/15_curve_fit.ipynb #1362ff2f
+# %% ../../nbs/api/15_curve_fit.ipynb #a5b54dfa
 def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, Array, Any]:
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
+    if any(isinstance(each, np.ma.MaskedArray) and each.mask.any() for each in (xdata, ydata)):
+        advice = "to drop those points, pass filled(np.nan) with nan_policy='omit'"
+        warnings.warn(f"the mask of the data is ignored; {advice}", OptimizeWarning, stacklevel=4)
     read: Any = np.asarray_chkfinite if (nan_policy is None if check_finite is None else check_finite) else np.asarray
     y, x = read(ydata, float), read(xdata, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata
     sigma, table = None if sigma is None else np.asarray(sigma, float), hasattr(x, "iloc")
@@ -82,7 +93,7 @@ def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy
         raise ValueError("`ydata` must not be empty!")
     return x, y, sigma
 
-
+# %% ../../nbs/api/15_curve_fit.ipynb #538390ff
 def _weights(sigma: Any, y: Array) -> Any:
     """W, as a number, a vector or a matrix; or None."""
     if sigma is None:
@@ -98,24 +109,10 @@ def _weights(sigma: Any, y: Array) -> Any:
     except linalg.LinAlgError as error:
         raise ValueError("`sigma` must be positive definite.") from error
 
-# %% ../../nbs/api/15_curve_fit.ipynb #631d0071
-class _Columns(dict):
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
-
-
-def _as_arrays(x: Any) -> Any:
-    if hasattr(x, "columns") or isinstance(x, Mapping):
-        return _Columns({name: _as_arrays(x[name]) for name in getattr(x, "columns", x)})
-    return x.to_numpy() if hasattr(x, "to_numpy") else x
-
-
+# %% ../../nbs/api/15_curve_fit.ipynb #92a1b88e
 def _residuals(model: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def residuals(p: Any, x: Any, y: Any, weights: Any) -> Any:
-        traced = hasattr(next(iter(p.values())) if isinstance(p, dict) else p, "tape")
-        values = model(_as_arrays(x) if traced and not hasattr(x, "shape") or traced and hasattr(x, "iloc") else x, p)
+        values = model(x, p)
         values = values.to_numpy() if hasattr(values, "to_numpy") else values
         shape = values.shape if hasattr(values, "shape") else (len(values),) if isinstance(values, list | tuple) else ()
         if shape not in (y.shape, (), (1,)) and y.size > 1:
@@ -142,7 +139,21 @@ def _jacobian(jac: Any, p0: Any, labels: Layout, by_columns: bool) -> Any:
 
     return jacobian if callable(jac) else jac
 
-# %% ../../nbs/api/15_curve_fit.ipynb #d6876aff
+# %% ../../nbs/api/15_curve_fit.ipynb #846c22de
+def _settings(given: dict[str, Any], minpack: bool) -> dict[str, Any]:
+    if "args" in given or "kwargs" in given:
+        raise ValueError("'args' is not a supported keyword argument.")
+    settings = {key: value for key, value in given.items() if key not in ("col_deriv", "factor")}
+    settings.setdefault("max_nfev", settings.pop("maxfev", None) or None)
+    if step := settings.pop("epsfcn", None):
+        settings["diff_step"] = max(step, np.finfo(float).eps) ** 0.5
+    if (diagonal := settings.pop("diag", None)) is not None:
+        settings["x_scale"] = 1 / np.asarray(diagonal, float)
+    if minpack and (cosine := settings.pop("gtol", None)):
+        settings["ftol"] = max(settings.get("ftol") or 0.0, cosine**2)
+    return settings
+
+# %% ../../nbs/api/15_curve_fit.ipynb #f4a0831d
 class CurveFit(tuple):
     """What `curve_fit` returns: SciPy's tuple, and the `result` of the solve."""
 
@@ -157,31 +168,16 @@ class Curve:
     x: Any
     y: Array
     sigma: Any
-    absolute: bool
     labels: Layout
 
-
-def _settings(given: dict[str, Any], minpack: bool) -> dict[str, Any]:
-    if "args" in given or "kwargs" in given:
-        raise ValueError("'args' is not a supported keyword argument.")
-    settings = {key: value for key, value in given.items() if key not in ("col_deriv", "factor")}
-    settings.setdefault("max_nfev", settings.pop("maxfev", None) or None)
-    if step := settings.pop("epsfcn", None):
-        settings["diff_step"] = max(step, np.finfo(float).eps) ** 0.5
-    if (diagonal := settings.pop("diag", None)) is not None:
-        settings["x_scale"] = 1 / np.asarray(diagonal, float)
-    if minpack and (cosine := settings.pop("gtol", None)):
-        settings["ftol"] = max(settings.get("ftol") or 0.0, cosine**2)
-    return settings
-
-
+# %% ../../nbs/api/15_curve_fit.ipynb #50d0f8ff
 def _covariance(result: Result, origin: Any) -> Array:
     x, curve, exact = result.x, origin.curve, result.path == "traced" or callable(origin.arguments["jac"])
     size, free = np.maximum(np.abs(x), typical_sizes(origin.start)), origin.box.lower < origin.box.upper
     matrix, lost, _ = inverse(Curvature(x, size, free, not exact, result.jac), np.arange(x.size))
-    if not curve.absolute and (freedom := result.fun.size - free.sum()) > 0:
+    if not result.absolute_sigma and (freedom := result.fun.size - free.sum()) > 0:
         matrix *= 2 * result.cost / freedom
-    elif not curve.absolute:
+    elif not result.absolute_sigma:
         matrix, lost = np.full(matrix.shape, np.inf), lost & False
     if lost.any() or np.isinf(matrix).any():
         names = ", ".join(curve.labels.label(j) for j in lost.nonzero()[0])
@@ -197,12 +193,13 @@ def _details(result: Result) -> dict[str, Any]:
     factors[:, : len(r)] = r.T
     return dict(nfev=result.nfev, fvec=result.fun, fjac=factors, ipvt=order, qtf=result.fun @ q)
 
-# %% ../../nbs/api/15_curve_fit.ipynb #e56963ac
+# %% ../../nbs/api/15_curve_fit.ipynb #c5a12057
 def _fit(f: Any, xdata: Any, ydata: Any, p0: Any, sigma: Any, given: dict[str, Any]) -> CurveFit:
     (p0, bounds, labels), extra, method = _read_parameters(f, p0, given["bounds"]), given["kwargs"], given["method"]
     x, y, sigma = _read_data(xdata, ydata, sigma, given["check_finite"], given["nan_policy"])
     box, weights, model = read_box(bounds, labels), _weights(sigma, y), _caller(f, p0)
-    if (minpack := method == "lm" or method is None and not box.bounded) and 1 < y.size < labels.n:
+    minpack = method == "lm" or method is None and (given["bounds"] is UNBOUNDED or not box.bounded)
+    if minpack and 1 < y.size < labels.n:
         raise TypeError(f"The number of func parameters={labels.n} must not exceed the number of data points={y.size}")
     settings, residuals = _settings(extra, minpack), _residuals(model)
     if np.size(weights) > 100_000 and np.ndim(weights) == 2:  # too many terms to be worth recording
@@ -210,7 +207,8 @@ def _fit(f: Any, xdata: Any, ydata: Any, p0: Any, sigma: Any, given: dict[str, A
     vars(residuals)["recordings"] = getattr(f, "recordings", None)
     jac = _jacobian(given["jac"], p0, labels, bool(extra.get("col_deriv")))
     result = least_squares(residuals, p0, jac, box, method, args=(x, y, weights), **settings)
-    (origin := vars(result)["_origin"]).curve = Curve(model, x, y, sigma, bool(given["absolute_sigma"]), labels)
+    (origin := vars(result)["_origin"]).curve = Curve(model, x, y, sigma, labels)
+    result.absolute_sigma = bool(given["absolute_sigma"])
     if "factor" in extra:
         result.unused_options = [*result.get("unused_options", []), "factor"]
         result.message += " (The argument factor had no effect here.)"
@@ -289,7 +287,7 @@ def _fit_many(f: Any, arguments: dict[str, Any], batch: Any, given: dict[str, An
     named = {name: estimates[:, at].reshape(-1, *layout.shapes[name]) for name, at in layout.places.items()}
     return named if layout.named else estimates, covariances
 
-# %% ../../nbs/api/15_curve_fit.ipynb #c7b9da9f
+# %% ../../nbs/api/15_curve_fit.ipynb #f7fc794a
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -298,7 +296,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: str | None = None,
     jac: Any = None,
     *,

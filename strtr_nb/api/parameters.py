@@ -6,10 +6,11 @@
 __all__ = ['Layout', 'read_parameters', 'flat_bounds', 'on_vectors', 'flat_constraint', 'shaped', 'flattened', 'flat_options',
            'relay']
 
-# %% ../../nbs/api/02_parameters.ipynb #b60676d9
+# %% ../../nbs/api/02_parameters.ipynb #38e6923a
 import contextlib
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,7 +23,7 @@ from ..core.jit import Array
 from ..core.result import Result
 from ..sets.base import Box
 
-# %% ../../nbs/api/02_parameters.ipynb #969330ff
+# %% ../../nbs/api/02_parameters.ipynb #21365738
 class Layout:
     """The form of the user's parameters. `shapes` has the shape of each name; a lone array has the name None."""
 
@@ -74,6 +75,17 @@ class Layout:
         index = ", ".join(map(str, np.unravel_index(j - at.start, self.shapes[name]))) if self.shapes[name] else ""
         return f"{'x' if name is None else name}{f'[{index}]' if index else ''}"
 
+    def find(self, text: str) -> Array:
+        """The places in the vector of a name, or of the entry with this `label`. Raises `KeyError` if there is none."""
+        if text in self.places:
+            return np.arange(self.n)[self.places[text]]
+        for name, at in self.places.items():
+            if match := re.fullmatch(re.escape("x" if name is None else str(name)) + r"\[([\d, ]+)\]", text):
+                with contextlib.suppress(ValueError):  # an index that is out of range
+                    index = [[int(each)] for each in match[1].split(",")]
+                    return at.start + np.ravel_multi_index(index, self.shapes[name])
+        raise KeyError(text)
+
     def _describe(self) -> str:
         return str(list(self.shapes)) if self.named else "one array, without names"
 
@@ -115,15 +127,17 @@ def flat_bounds(layout: Layout, bounds: Any) -> Any:
         raise ValueError(f"{layout.label(j)} has the crossed or NaN bounds {lower[j]:g} and {upper[j]:g}")
     return Box(lower, upper)
 
-# %% ../../nbs/api/02_parameters.ipynb #a080ee46
+# %% ../../nbs/api/02_parameters.ipynb #bd7969cb
 def on_vectors(layout: Layout, function: Any, returns: str = "") -> Any:
-    """`function` for a flat x. What it `returns` is packed if that is a gradient, jacobian, pair or product."""
+    """`function` for a flat x. It `returns` residuals, a gradient, jacobian, pair or product, to be made flat."""
     if layout.flat or not callable(function) or hasattr(function, "shape") or hasattr(function, "n_elements"):
         return function
 
     def flat(x: Any, *args: Any, **options: Any) -> Any:
         args = (layout.unpack(args[0]), *args[1:]) if returns == "product" else args
         out = function(layout.unpack(x), *args, **options)
+        if returns == "residuals":
+            return out.reshape(-1) if getattr(out, "ndim", 0) > 1 else out
         if returns == "pair" and isinstance(out, tuple | list) and len(out) == 2:
             return out[0], layout.pack(out[1], "the gradient")
         return layout.pack(out, f"the {returns}", returns == "jacobian") if returns not in ("", "pair") else out
@@ -141,7 +155,7 @@ def flat_constraint(layout: Layout, spec: Any) -> Any:
         fields[key] = on_vectors(layout, fields[key], "jacobian" * (key == "jac"))
     return fields if isinstance(spec, Mapping) else NonlinearConstraint(**fields)
 
-# %% ../../nbs/api/02_parameters.ipynb #bd4b56df
+# %% ../../nbs/api/02_parameters.ipynb #d81cdbc0
 _PER_VARIABLE = ("x", "jac", "grad", "active", "active_mask", "bound_multipliers")
 
 
@@ -159,6 +173,8 @@ def shaped(layout: Layout, value: Any) -> Any:
 
 def flattened(layout: Layout, result: Result, what: str = "the result") -> Result:
     """A copy of a result, with flat vectors."""
+    if layout.flat:
+        return Result(result)
     keys = [key for key in _PER_VARIABLE if key in result and not (key == "jac" and "cost" in result)]
     return Result(result, **{key: layout.pack(result[key], f"{key} of {what}") for key in keys})
 

@@ -5,13 +5,15 @@
 # %% auto #0
 __all__ = ['neighbourhood', 'better_start', 'accept_noise']
 
-# %% ../../nbs/api/07_probing.ipynb #b8c5dec6
+# %% ../../nbs/api/07_probing.ipynb #69614dcb
 import functools
 import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dgesvd, dsyev
 from scipy.sparse.linalg import lsqr
 
 from .paths import Source, black_groups
@@ -24,14 +26,19 @@ from ..sets.base import Box
 from ..solvers.bounded.classical import newton_step
 from ..solvers.bounded.iteration import LocalModel, at_noise_level
 
-# %% ../../nbs/api/07_probing.ipynb #d5c720dd
+# %% ../../nbs/api/07_probing.ipynb #9d7441f0
+def _finite(matrix: Any) -> Array:
+    dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return dense if math.isfinite(dnrm2(dense.ravel())) else np.nan_to_num(dense, posinf=0, neginf=0)
+
+
 class _Binding:
     """The constraints that bind at `result.x`, and their Jacobian in the variables times `scale`."""
 
-    def __init__(self, source: Source, result: Result, scale: Array) -> None:
+    def __init__(self, source: Source, result: Result, scale: Array, full: Any) -> None:
         self.source, self.scale, self.solvable, rows = source, scale, True, source.constraints
-        self.c, full = rows.values(result.x), rows.jacobian(result.x)
-        self.jacobian = full.toarray() if sparse.issparse(full) and math.prod(full.shape) <= 10_000 else full
+        self.c = rows.values(result.x)
+        self.jacobian = _finite(full) if math.prod(full.shape) <= 10_000 else full
         reach = abs(self.jacobian) @ scale
         self.multipliers, self.noise = result.multipliers, 100 * EPS * (reach + np.abs(self.c))
         strong = np.abs(self.multipliers) * reach > source.monitor.tolerance(1.0).target * scale.max()
@@ -65,44 +72,44 @@ class _Binding:
             )
         return None
 
-# %% ../../nbs/api/07_probing.ipynb #e9509828
+# %% ../../nbs/api/07_probing.ipynb #710492a3
 def _eigenvectors(source: Source, near: Neighbourhood, free: Array, binding: _Binding | None) -> Any:
     objective, x = source.objective, near.x
-    basis = np.diag(near.size)[:, free]
-    if binding is not None and binding.at.size and free.any():
-        _, values, right = np.linalg.svd(
-            np.nan_to_num(sparse.csr_array(m).toarray() if sparse.issparse(m := binding.matrix) else m)[:, free]
-        )
+    basis = (np.eye(x.size) * near.size).compress(free, 1)
+    if binding is not None and binding.at.size and basis.size:
+        _, values, right, _ = dgesvd(_finite(binding.matrix).compress(free, 1), 1, binding.at.size < x.size)
         basis = basis @ right[np.count_nonzero(values > 1e-8) :].T
     if not basis.size:
         return ()
-    product = objective.hessian(x) @ basis
+    reduced = basis.T @ (objective.hessian(x, raw=True) @ basis)
     if binding is not None:
-        product += source.constraints.hessian(x, binding.multipliers) @ basis
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(basis.T @ product, posinf=0, neginf=0))
-    unsettled = np.abs(near.g @ basis @ axes) > 0.01 * curvatures
-    slight = curvatures <= 1e-4 * curvatures.max(initial=1.0 if objective.exact_gradient else 1e3)
-    if len(flat := (basis @ axes).T[slight | unsettled]) < 2:
+        reduced += basis.T @ (source.constraints.hessian(x, binding.multipliers, raw=True) @ basis)
+    curvatures, axes, _ = dsyev(_finite(reduced + reduced.T) / 2)
+    least = 1e-4 * max(curvatures[-1], 1.0 if objective.exact_gradient else 1e3)
+    if curvatures[0] > max(least, 100 * dnrm2(slopes := near.g @ basis)):
+        return ()
+    if len(flat := (basis @ axes).T[(curvatures <= least) | (np.abs(slopes @ axes) > 0.01 * curvatures)]) < 2:
         return flat
     mixtures = np.array([np.ones(len(flat)), *np.random.default_rng(0).normal(size=(3, len(flat)))]) @ flat
     inward = (x <= objective.lower) * 1 - (x >= objective.upper)
     return np.vstack([flat[:10], np.where(inward, inward * np.abs(mixtures), mixtures)])
 
-# %% ../../nbs/api/07_probing.ipynb #94a97a82
-def neighbourhood(source: Source, result: Result) -> Neighbourhood:
+# %% ../../nbs/api/07_probing.ipynb #6160db0d
+def neighbourhood(source: Source, result: Result, jacobian: Any = None) -> Neighbourhood:
+    """`jacobian` is that of the constraints at the answer, if it is at hand."""
     objective, rows, tolerance = source.objective, source.constraints, source.monitor.tolerance(1.0)
     x, weights = result.x, result.multipliers
 
     def gradient(point: Array) -> Array:
         try:
             g = objective.gradient(point)
-            return g + rows.jacobian(point).T @ weights if rows.m else g
+            return g + weights @ rows.jacobian(point) if rows.m else g
         except (ArithmeticError, ValueError):
             return np.full(x.size, np.nan)
 
     cheap = objective.exact_gradient and all(block.differences is None for block in rows.blocks)
     cheap = cheap and all(group.element.derivative for group in black_groups(objective.problem))
-    g = result.jac + rows.jacobian(x).T @ weights if rows.m else result.jac
+    g = result.jac + weights @ (rows.jacobian(x) if jacobian is None else jacobian) if rows.m else result.jac
     functions = objective.sample, gradient if cheap else None, source.call.feasible.project
     noise, floor = (
         max(10, x.size**0.5) * value_noise(result.fun) + 1e-12 * tolerance.scale,
@@ -110,18 +117,20 @@ def neighbourhood(source: Source, result: Result) -> Neighbourhood:
     )
     return Neighbourhood(x, result.fun, g, *functions, np.maximum(np.abs(x), typical_sizes(source.x0)), noise, floor)
 
-# %% ../../nbs/api/07_probing.ipynb #dd682595
+# %% ../../nbs/api/07_probing.ipynb #46764349
 def better_start(source: Source, result: Result) -> tuple[Array, float] | None:
     """A lower point and its value, or a point on the descending side of a tie and NaN."""
-    objective, rows, near = source.objective, source.constraints, neighbourhood(source, result)
+    objective, rows = source.objective, source.constraints
+    near = neighbourhood(source, result, jacobian := rows.jacobian(result.x) if rows.m else None)
     free = ((result.active == 0) | (np.abs(near.g) <= near.tolerance)) & (objective.lower < objective.upper)
     smooth_on_a_set = source.tests and not source.switches and not isinstance(source.call.feasible, Box)
-    samples, binding, flat = [] if smooth_on_a_set else sample_gradients(near), None, None
+    binding, flat = None, None
     if rows.m:
-        near.restore = (binding := _Binding(source, result, near.size * free)).restore
+        near.restore = (binding := _Binding(source, result, near.size * free, jacobian)).restore
     if near.x.size <= (12 if source.adaptive else 50) and objective.has_hessian and rows.has_hessian:
         flat = _eigenvectors(source, near, free, binding)
         near.slack *= bool(source.monitor.tolerance(1.0).explicit or binding and binding.at.size)
+    samples = [] if smooth_on_a_set else sample_gradients(near)
     found = lower_point(near, samples, free, 20 if result.nit <= 2 else min(10, result.nit // 16), flat)
     if found is None and rows.m and any((each.g * each.step < 0)[each.jumped].any() for each in samples):
         return near.project(near.x + 1e-3 * next(tie_directions(near, samples))), math.nan

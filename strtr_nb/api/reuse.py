@@ -76,10 +76,12 @@ def _signature(value: Any) -> Any:
         return value.dtype, value.shape, value.tobytes()
     return (type(value), value) if isinstance(value, int | str | np.integer | None) else id(value)
 
-# %% ../../nbs/api/03_reuse.ipynb #5cf7389c
-def record_with_data(flat: Callable[..., Any], x: Array, args: tuple) -> tuple[Any, Any]:
-    """The tape of `flat(x, *args)` with the float arguments as inputs, and its schedule (None if it is too large)."""
-    from strtr_nb.model.schedule import schedule_of
+# %% ../../nbs/api/03_reuse.ipynb #fd0d8d0d
+def _numbers(args: tuple) -> Array:
+    return np.concatenate([np.zeros(0), *(np.ravel(each) for each in args if _is_data(each))])
+
+
+def _record(flat: Callable[..., Any], x: Array, args: tuple) -> tuple[Any, Any]:
     from strtr_nb.tracing.recording import record
 
     layout = Layout({"x": x.shape, **{k: np.shape(each) for k, each in enumerate(args) if _is_data(each)}})
@@ -88,34 +90,54 @@ def record_with_data(flat: Callable[..., Any], x: Array, args: tuple) -> tuple[A
         parts = layout.unpack(inputs)
         return function(parts["x"], *(parts.get(k, each) for k, each in enumerate(args)))
 
-    tape, result = record(flat, layout.n, call, np.concatenate([x, _numbers(args)]))
+    return record(flat, layout.n, call, np.concatenate([x, _numbers(args)]))
+
+
+def record_with_data(flat: Callable[..., Any], x: Array, args: tuple) -> tuple[Any, Any]:
+    """The tape of `flat(x, *args)` with the float arguments as inputs, and its schedule (None if it is too large)."""
+    from strtr_nb.model.schedule import schedule_of
+
+    tape, result = _record(flat, x, args)
     return tape, schedule_of(tape, result, x.size, most=10)
 
+# %% ../../nbs/api/03_reuse.ipynb #dcec6242
+def _template(flat: Callable[..., Any], x: Array, args: tuple, scalar: bool, forms: tuple[str, ...]) -> Any:
+    from strtr_nb.model.direct import DirectProblem, DirectVectorProblem, Sweeps
+    from strtr_nb.model.from_trace import TraceError, elements_of
+    from strtr_nb.model.schedule import schedule_of
+    from strtr_nb.model.templates import template
+    from strtr_nb.tracing.kinks import KINKS
 
-def _numbers(args: tuple) -> Array:
-    return np.concatenate([np.zeros(0), *(np.ravel(each) for each in args if _is_data(each))])
+    tape, result = _record(flat, x, args)
+    if "sweeps" in forms and x.size <= 200 and (schedule := schedule_of(tape, result, x.size, most=10)):
+        kind: Any = functools.partial(DirectProblem, guarded=tape.guarded) if scalar else DirectVectorProblem
+        return lambda numbers: kind(Sweeps(schedule, numbers))
+    if "elements" not in forms or tape.operations() or tape.guarded or tape.is_recurrence:
+        raise TraceError("it is too large for dense sweeps, and has dense products, a guard or a long recurrence")
+    if KINKS.keys() & tape.codes.keys():
+        raise TraceError("it is too large for dense sweeps, and may have kinks")
+    if not (elements := elements_of(tape, result, scalar)).separable:
+        raise TraceError("it is too large for dense sweeps, and is not a sum of small terms in x and the data")
+    return template(elements, x.size)
 
-# %% ../../nbs/api/03_reuse.ipynb #e17dec26
-def recorded(fun: Any, flat: Callable[..., Any], args: tuple, x: Array, scalar: bool) -> Any:
+# %% ../../nbs/api/03_reuse.ipynb #7dd2eeaf
+def recorded(
+    fun: Any, flat: Callable[..., Any], args: tuple, x: Array, scalar: bool, forms: tuple[str, ...] = ("sweeps",)
+) -> Any:
     """The kept trace of `flat(x, *args)`, which is the user's `fun` on a flat x; None if there can be none."""
     if not isinstance(store := getattr(fun, "recordings", None), _Recordings):
         return None
-    from strtr_nb.model.direct import DirectProblem, DirectVectorProblem, Sweeps
     from strtr_nb.model.from_trace import TraceError, verify
 
-    key, why = (x.size, scalar, *map(_signature, args)), "its trace disagrees with it"
+    key, why = (x.size, scalar, forms, *map(_signature, args)), "its trace disagrees with it"
     for kept in [store.kept[key], ()] if key in store.kept else [()]:
         if kept is None:
             return None
         try:
             if not kept:
-                tape, schedule = record_with_data(flat, x, args)
-                if schedule is None or x.size > 200:
-                    raise TraceError("it is too large, or too long a recurrence")
-                store.kept = {**dict([*store.kept.items()][-7:]), key: (kept := (schedule, tape.guarded, args))}
-            sweeps = Sweeps(kept[0], _numbers(args))
-            problem = DirectProblem(sweeps, kept[1]) if scalar else DirectVectorProblem(sweeps)
-            verify(problem, x, flat(x.copy(), *args))
+                kept = _template(flat, x, args, scalar, forms), args
+                store.kept = {**dict([*store.kept.items()][-7:]), key: kept}
+            verify(problem := kept[0](_numbers(args)), x, flat(x.copy(), *args))
             return problem
         except TraceError as error:
             why = str(error)
@@ -123,14 +145,14 @@ def recorded(fun: Any, flat: Callable[..., Any], args: tuple, x: Array, scalar: 
     logging.getLogger("strtr_nb").warning("strtr_nb: a reusable function is traced at every solve: %s", why)
     return None
 
-# %% ../../nbs/api/03_reuse.ipynb #51c4960f
-def recorded_objective(fun: Any, args: tuple, paired: bool, x: Array) -> Any:
-    return recorded(fun, (lambda *given: fun(*given)[0]) if paired else fun, args, x, scalar=True)
+# %% ../../nbs/api/03_reuse.ipynb #d52a1079
+def recorded_objective(fun: Any, args: tuple, paired: bool, x: Array, forms: tuple[str, ...]) -> Any:
+    return recorded(fun, (lambda *given: fun(*given)[0]) if paired else fun, args, x, True, forms)
 
 
-def recorded_constraint(spec: Any, x: Array) -> Any:
+def recorded_constraint(spec: Any, x: Array, forms: tuple[str, ...]) -> Any:
     fun, args = (spec["fun"], spec.get("args", ())) if isinstance(spec, Mapping) else (spec.fun, ())
-    return recorded(fun, fun, tuple(args) if np.iterable(args) else (args,), x, scalar=False)
+    return recorded(fun, fun, tuple(args) if np.iterable(args) else (args,), x, False, forms)
 
 
 def unmarked(item: Any) -> Any:

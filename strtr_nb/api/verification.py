@@ -5,24 +5,22 @@
 # %% auto #0
 __all__ = ['Solve']
 
-# %% ../../nbs/api/09_verification.ipynb #0ded3c09
+# %% ../../nbs/api/09_verification.ipynb #af9ba73d
 import contextlib
 import dataclasses
 import functools
 import itertools
-import linecache
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from .diagnosis import find_wrong_entry, inward_direction, plainly_right
-from .methods import choose, run_solver
+from .diagnosis import beside, is_remote, wrong_derivative, wrong_hessian
+from .methods import SMALL, choose, run_solver
 from .paths import Call, Source, black_groups
-from .probing import accept_noise, better_start, neighbourhood
+from .probing import accept_noise, better_start
 from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.options import Options
@@ -30,7 +28,6 @@ from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from ..core.threads import serial_blas
 from ..model.differences import MEASURED_LIMIT, typical_sizes
-from ..model.probes import random_direction, sample_gradients
 from ..sets.base import Box
 
 _POINT = ("x", "fun", "jac", "optimality", "constr_violation", "multipliers", "bound_multipliers", "active")
@@ -47,7 +44,20 @@ def _at_a_kink(source: Source, result: Result) -> bool:
     )
     return bool(np.any((differences.rough | (differences.steps < 1e-9 * reach)) & (result.active == 0)))
 
-# %% ../../nbs/api/09_verification.ipynb #3e530387
+# %% ../../nbs/api/09_verification.ipynb #c62e32ce
+def _improve_derivatives(source: Source, result: Result, cheaply: bool) -> None:
+    """Change to measured Hessians and to differences that are searched for or, `cheaply`, confirmed at the answer."""
+    objective, constraints, answer, held = source.objective, source.constraints, None, False
+    if cheaply and not any(part.second and part.differences for part in (objective, *constraints.blocks)):
+        size = np.maximum(np.abs(result.x), typical_sizes(source.x0))
+        least = max(1e-3 * np.abs(result.jac * size).max(), 1e3 * source.monitor.tolerance(1.0).target * size.max())
+        answer, held = result.x, np.abs(result.bound_multipliers) * size > least
+    for part in (objective, constraints):
+        if answer is None:
+            part.refine()
+        part.measure(answer, held)
+
+# %% ../../nbs/api/09_verification.ipynb #9ffb3700
 def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> Result:
     objective, constraints, monitor = source.objective, source.constraints, source.monitor
     kind = getattr(options, "hessian", "exact")
@@ -68,9 +78,7 @@ def _solve_in_two_runs(method: str, source: Source, x0: Array, options: Any) -> 
         return result
     if result.status == Status.MAXITER and monitor.nit >= limit:
         return result
-    for part in (objective, constraints):
-        part.refine()
-        part.measure()
+    _improve_derivatives(source, result, cheaply=result.success and method == "nlptr")
     resumed = Result(
         {name: result[name] for name in ("x", "multipliers", "penalty")[: 1 + 2 * result.success] if name in result}
     )
@@ -104,32 +112,6 @@ def _solve_and_probe(method: str, source: Source, x0: Array, options: Any) -> Re
             break
     return result
 
-# %% ../../nbs/api/09_verification.ipynb #d666a3ff
-def _wrong_derivative(source: Source, x: Array, where: str, slack: float = 0.0) -> str:
-    """A description of an entry of the user's first derivatives at x that is wrong by over `slack` of itself, or ""."""
-    given, elements = source.given, any(group.element.derivative for group in black_groups(source.given.problem))
-    suspects: list[tuple[Any, ...]] = []
-    if callable(source.call.jac) or given.jac is True or elements:
-        suspects.append(("", given.sample, given.value(x), given.gradient(x), source.monitor.tolerance(1.0).target))
-    for block, _ in source.constraints.nonlinear:
-        if block.user_jacobian:
-            suspects.append((block.name, block.sample, block.values(x), block.jacobian(x), 1e-7))
-    if not suspects:
-        return ""
-    size = np.maximum(np.abs(x), typical_sizes(source.x0))
-    on_bound = (x <= given.lower) | (x >= given.upper)
-    groups = [size * on_bound, size * ~on_bound] if np.count_nonzero(on_bound) else [size]
-    for (name, sample, f, jacobian, floor), sizes in itertools.product(suspects, groups):
-        d = inward_direction(x, sizes, source.bounds if given.bounded else None)
-        if plainly_right(sample, x, f, jacobian, d, floor * size.min()):
-            continue
-        if found := find_wrong_entry(sample, x, f, jacobian, sizes, source.bounds, floor):
-            row, j, stated, measured = found
-            if abs(stated - measured) >= slack * abs(measured):
-                entry = f"({row}, {j}) of the Jacobian of {name}" if name else f"{j} of the gradient"
-                return f"entry {entry} is {stated + 0.0:.6g} at {where}, but finite differences give {measured:.6g}"
-    return ""
-
 # %% ../../nbs/api/09_verification.ipynb #51dd2023
 def _holds_anyway(source: Source, result: Result) -> Result | None:
     """The result of a brief solve from `result.x` without the user's derivatives, if that confirms the point."""
@@ -149,39 +131,19 @@ def _holds_anyway(source: Source, result: Result) -> Result | None:
     check = _solve_in_two_runs(method, again, result.x, dataclasses.replace(options, gtol=monitor.options.gtol))
     return check if check.success and np.allclose(check.x, result.x, rtol=1e-6, atol=1e-6) else None
 
-# %% ../../nbs/api/09_verification.ipynb #7b117487
-def _remote(source: Source, x: Array) -> bool:
-    return bool(np.abs(x).max() > 1e6 * np.abs(source.x0).max(initial=1.0))
-
-
-def _beside(source: Source, x: Array) -> list[Array]:
-    """Two feasible points a little way from x, on opposite sides."""
-    d = 1e-3 * random_direction(np.maximum(np.abs(x), typical_sizes(source.x0)))
-    return [source.call.feasible.project(x + step) for step in (d, -d)]
-
-
-def _wrong_hessian(source: Source, x: Array) -> str:
-    """A sentence about a wrong entry in the user's Hessian, which slows a solve without changing its answer."""
-    given = source.given
-    if not (callable(source.call.hess) or source.call.hessp) or not given.exact_gradient or given.n > MEASURED_LIMIT:
-        return ""
-    size, hessian = np.maximum(np.abs(x), typical_sizes(source.x0)), given.hessian(x) @ np.eye(given.n)
-    found = find_wrong_entry(given.gradient, x, given.gradient(x), hessian, size, source.bounds, 0.0)
-    return " Entry ({}, {}) of hess is {:.6g} at x, but differences give {:.6g}.".format(*found) if found else ""
-
-
+# %% ../../nbs/api/09_verification.ipynb #14bcd974
 def _diagnose(source: Source, result: Result) -> None:
     if result.status == Status.NONFINITE and not math.isfinite(result.fun):
         result.message = Status.NONFINITE.describe(f"the objective is {result.fun} at the start")
     if result.status in _OUT_OF_BUDGET or not math.isfinite(result.fun):
         return
-    astray = result.status == Status.UNBOUNDED or (not result.success and _remote(source, result.x))
+    astray = result.status == Status.UNBOUNDED or (not result.success and is_remote(source, result.x))
     if source.switches and not astray:  # x may be on a kink, where any subgradient is right
-        detail = _wrong_derivative(source, _beside(source, result.x)[0], "a point near x")
+        detail = wrong_derivative(source, beside(source, result.x)[0], "a point near x")
     else:
-        detail = "" if astray else _wrong_derivative(source, result.x, "x")
-    if not (detail := detail or ("" if result.success else _wrong_derivative(source, source.x0, "the start"))):
-        result.message += _wrong_hessian(source, result.x) if result.status in (Status.MAXITER, Status.STALLED) else ""
+        detail = "" if astray else wrong_derivative(source, result.x, "x")
+    if not (detail := detail or ("" if result.success else wrong_derivative(source, source.x0, "the start"))):
+        result.message += wrong_hessian(source, result.x) if result.status in (Status.MAXITER, Status.STALLED) else ""
         return
     if (check := _holds_anyway(source, result)) is None:
         result.update(success=False, status=Status.WRONG_GRADIENT, message=Status.WRONG_GRADIENT.describe(detail))
@@ -195,23 +157,13 @@ def _nudged(call: Call, x: Array) -> Array:
     margin = 0.01 * np.minimum(upper - lower, np.maximum(np.abs(x), 1.0))
     return call.feasible.project(x + margin * (x <= lower) - margin * (x >= upper))
 
-# %% ../../nbs/api/09_verification.ipynb #e3c62ab0
+# %% ../../nbs/api/09_verification.ipynb #44f3d9c2
 def _kink(source: Source, result: Result) -> str:
-    """A clause about the kink at `result.x`, or "" if the traces have none there."""
-    if not source.switches or source.monitor.nfev + 8 > source.monitor.maxfev or not np.isfinite(result.jac).all():
+    if not source.switches:
         return ""
-    from strtr_nb.api.lifting import line_of_kink
+    from strtr_nb.api.lifting import describe_kink
 
-    weights = result.multipliers if np.any(result.get("multipliers", 0)) else np.ones(source.constraints.m)
-    near = neighbourhood(source, Result(result, multipliers=weights, optimality=0.0))
-    if not any(each.jumped.any() for each in sample_gradients(near, 1e-6)) or not (
-        line := line_of_kink(source, near.x)
-    ):
-        return ""
-    text = linecache.getline(*line[:2]).strip()[:200]
-    return (
-        f"x is on a kink, at line {line[1]} of {os.path.basename(line[0])}, in {line[2]}{f' (`{text}`)' * bool(text)}"
-    )
+    return describe_kink(source, result)
 
 
 def _stop_at_kink(source: Source) -> None:
@@ -221,7 +173,7 @@ def _stop_at_kink(source: Source) -> None:
     if abs(earlier - now) <= 1e-4 * abs(first - now) and (detail := _kink(source, Result(source.monitor.best))):
         raise Stop(Status.STALLED, detail)
 
-# %% ../../nbs/api/09_verification.ipynb #768fc03f
+# %% ../../nbs/api/09_verification.ipynb #68fa32f8
 def _fled(source: Source, x: Array, fun: float, far: float = 1e20) -> bool:
     """The test for unboundedness, against the very first point: a solver that is resumed knows only its own."""
     return not source.call.specs and unbounded(x, fun, source.x0, source.monitor.rows[0]["fun"], far)
@@ -231,35 +183,55 @@ def _audit(source: Source, x: Array) -> None:
     if _fled(source, x, source.monitor.rows[-1]["fun"]):
         raise Stop(Status.UNBOUNDED)
     _stop_at_kink(source)
-    if not _remote(source, x) and (detail := _wrong_derivative(source, x, f"step {source.monitor.nit}", slack=0.1)):
+    if not is_remote(source, x) and (detail := wrong_derivative(source, x, f"step {source.monitor.nit}", slack=0.1)):
         raise Stop(Status.WRONG_GRADIENT, detail)
 
-# %% ../../nbs/api/09_verification.ipynb #3a900937
+# %% ../../nbs/api/09_verification.ipynb #1081af83
 def _wrong_trace(source: Source, result: Result) -> str:
     """The reason not to believe the traces, if there is one. The last call of each function is at the answer."""
     x, monitor = result.x, source.monitor
     if source.tests and result.status in (Status.SUCCESS, Status.STALLED) and monitor.nfev + 3 <= monitor.maxfev:
-        for point, (name, test) in itertools.product(_beside(source, x), source.tests):
+        for point, (name, test) in itertools.product(beside(source, x), source.tests):
             with contextlib.suppress(ArithmeticError, ValueError):  # outside its domain
                 if not test(point):
                     return f"the trace of {name} disagrees with the real function near the answer"
     wrong = [name for name, test in source.tests if not test(x)]
     return f"the trace of {wrong[0]} disagrees with the real function at the answer" if wrong else ""
 
-# %% ../../nbs/api/09_verification.ipynb #06836b89
+# %% ../../nbs/api/09_verification.ipynb #dfda99df
 def _second_opinion(solve: "Solve", result: Result, choices: Iterator[tuple[str, Options]]) -> Result:
     tired = result.status == Status.MAXITER and solve.monitor.options.maxiter is None
-    if not (tired or result.status == Status.STALLED) or result.x.size > MEASURED_LIMIT:
+    doubtful = result.status == Status.INFEASIBLE and bool(solve.source.constraints.nonlinear)
+    most = SMALL if doubtful else MEASURED_LIMIT
+    if not (tired or doubtful or result.status == Status.STALLED) or result.x.size > most:
         return result
     for method, options in choices:
-        solve.monitor.maxiter += 1000 * (solve.monitor.options.maxiter is None)
-        other = _solve_and_probe(method, solve.source, result.x, dataclasses.replace(options, warm_start=None))
-        if other.success or other.status in (*_OUT_OF_BUDGET, Status.UNBOUNDED):
+        if (monitor := solve.monitor).options.maxiter is None:
+            near = solve.call.specs and not tired and result.constr_violation <= 1e-8  # it has only to finish
+            monitor.maxiter = monitor.nit + 400 if near else monitor.maxiter + 1000
+        start = solve.source.x0 if doubtful else result.x
+        other = _solve_and_probe(method, solve.source, start, dataclasses.replace(options, warm_start=None))
+        if other.success or other.status in (Status.CALLBACK, Status.UNBOUNDED, *(() if doubtful else _OUT_OF_BUDGET)):
             if (first := solve.labels["method"]) != method:
                 other.message += f" (The method {first} could not finish, and {method} took over.)"
             solve.labels["method"] = method
             return other
+        if method == "structured" and solve.source.small and is_remote(solve.source, result.x):
+            return _started_again(solve, result, options)
     return result
+
+# %% ../../nbs/api/09_verification.ipynb #f723c507
+def _started_again(solve: "Solve", stalled: Result, options: Any) -> Result:
+    """A solve from the first point with a quasi-Newton model, if that converges below the remote point `stalled`."""
+    if not (solve.source.objective.exact_gradient and solve.source.objective.has_hessian):
+        return stalled
+    options = dataclasses.replace(options, warm_start=None, hessian="bfgs")
+    other = _solve_and_probe("structured", solve.source, solve.source.x0, options)
+    if not (other.success and other.fun < stalled.fun):
+        return stalled
+    other.message += " (Newton's steps ran off along a valley, and quasi-Newton steps from the start took over.)"
+    solve.labels["method"] = "structured"
+    return other
 
 # %% ../../nbs/api/09_verification.ipynb #01839cb5
 def _note_lack_of_progress(result: Result) -> None:

@@ -166,6 +166,7 @@ def runs(solver: str, name: str, n: int, clock: Callable[[], float]) -> Iterator
 
 # %% ../../nbs/bench/05_constrained.ipynb #bbcca2a4
 def _work(pipe: Any) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Uno prints a line for each fixed variable
     while True:
         for run in runs(*pipe.recv()):
             pipe.send(run)

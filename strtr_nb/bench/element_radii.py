@@ -19,10 +19,10 @@ from ..sets.base import Box
 from ..solvers.constrained.auglag import AuglagOptions, Ended, Run, solve
 from ..solvers.constrained.lagrangian import Curvature, Lagrangian, Point, traced
 
-# %% ../../nbs/bench/13_element_radii.ipynb #03d6cfce
+# %% ../../nbs/bench/13_element_radii.ipynb #cee5d5bb
 def next_shifts(old: Curvature, x: Array, new_x: Array, shifts: list[Array]) -> list[Array]:
     """The multiplier of each element's radius, after the step from x to `new_x`."""
-    groups, errors, quadratics = old.assembler.groups, [], []
+    groups, errors, quadratics = old.elements.groups, [], []
     for group, g, h, y in zip(groups, all_derivatives(groups, x)[0], old.hs, old.factors, strict=True):
         u, (a, b) = group.internal(new_x - x), triangle(group.rank)
         quadratic = np.sum(h * u[a] * u[b] * np.where(a == b, 0.5, 1.0)[:, None], axis=0)
@@ -53,8 +53,8 @@ class WithRadii(Lagrangian):
         if self.previous is not None:
             shifts = next_shifts(self.previous[0], self.previous[1], point.x, self.previous[2])
         self.previous = found, point.x, shifts
-        added = [np.equal(*triangle(g.rank))[:, None] * s for g, s in zip(found.assembler.groups, shifts, strict=True)]
-        found.whole = [*found.whole, found.assembler.hessian(added)]
+        added = [np.equal(*triangle(g.rank))[:, None] * s for g, s in zip(found.elements.groups, shifts, strict=True)]
+        found.whole = [*found.whole, found.elements.hessian(added)]
         return found
 
 # %% ../../nbs/bench/13_element_radii.ipynb #991db684

@@ -101,14 +101,15 @@ def many_fits(name: str, count: int, rounds: int, clock: Callable[[], float]) ->
     calls = [
         lambda: st.curve_fit(model, t, samples, start, batch="ydata"),
         lambda: [scipy.optimize.curve_fit(model, t, y, start) for y in samples],
-        lambda: st.curve_fit(model, t, samples[0], start),
     ]
-    ((ours, _), theirs, _), (together, loop, alone) = race(calls, rounds, clock)
+    ((ours, _), theirs), (together, loop) = race(calls, rounds, clock)
+    singly = [functools.partial(library.curve_fit, model, t, samples[0], start) for library in (st, scipy.optimize)]
+    alone = 1e3 * race([*singly], rounds, clock)[1]
     gap = max(
         np.abs((mine - popt) / np.sqrt(pcov.diagonal())).max() for mine, (popt, pcov) in zip(ours, theirs, strict=True)
     )
     timing = f"{1e3 * together:.0f} | {1e3 * loop:.0f} | {loop / together:.1f}"
-    return f"| {name} | {timing} | {gap:.0e} | {1e3 * alone:.2f} | {1e3 * loop / count:.2f} |"
+    return f"| {name} | {timing} | {gap:.0e} | {alone[0]:.2f} | {alone[1]:.2f} |"
 
 # %% ../../nbs/bench/14_everyday.ipynb #359a0918
 def main(arguments: list[str] | None = None) -> None:

@@ -97,16 +97,16 @@ class Stop(Exception):
         super().__init__(status, detail)
         self.status, self.detail = status, detail
 
-# %% ../../nbs/core/06_monitor.ipynb #107d5754
+# %% ../../nbs/core/06_monitor.ipynb #7fa32484
 class Budget:
     """Counts steps and evaluations, and compares them and the clock with the limits in `options`."""
 
     def __init__(self, options: Options) -> None:
-        self.options = options
+        self.options, self.began = options, time.monotonic()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.maxiter = 3000 if options.maxiter is None else options.maxiter
         self.maxfev = math.inf if options.maxfev is None else options.maxfev
-        self.deadline = math.inf if options.maxtime is None else time.monotonic() + options.maxtime
+        self.deadline = math.inf if options.maxtime is None else self.began + options.maxtime
 
     def _spent(self, count: int) -> Status | None:
         if self.nfev + count > self.maxfev:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Status', 'Result']
 
-# %% ../../nbs/core/03_result.ipynb #107eb3cd
+# %% ../../nbs/core/03_result.ipynb #a9556db6
 import enum
 import html
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,7 @@ def _brief(value: Any) -> str:
         return text + (f" ({value.size:,} entries)" if value.size > 8 else "")
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
-# %% ../../nbs/core/03_result.ipynb #650620a0
+# %% ../../nbs/core/03_result.ipynb #b65c0b90
 class Result(OptimizeResult):
     """The outcome of a solve: a `scipy.optimize.OptimizeResult` whose `success` has been verified."""
 
@@ -108,6 +109,14 @@ class Result(OptimizeResult):
         """Keep a reference to the call, for error bars. It is not a field, and is not pickled."""
         object.__setattr__(self, "_origin", origin)
         return self
+
+    def defer(self, name: str, compute: Callable[[str, "Result"], Any]) -> None:
+        """Offer a field that costs evaluations. `compute(name, result)` is called when it is first read."""
+        object.__setattr__(self, "_deferred", {name: compute})
+
+    def __missing__(self, name: str) -> Any:
+        self[name] = vars(self).get("_deferred", {})[name](name, self)
+        return self[name]
 
     def __getstate__(self) -> None:
         return None

@@ -99,13 +99,15 @@ class Stagnation:
             self.idle += 1
         return self.idle >= self.limit
 
-# %% ../../nbs/core/05_stopping.ipynb #7a9d0c0c
+# %% ../../nbs/core/05_stopping.ipynb #d0be5945
 def unbounded(x: Array, fun: float, x0: Array, fun0: float, far: float = 1e20) -> bool:
     """Whether the feasible point x, reached from x0, is evidence that the objective has no lower bound."""
     if fun < -1e80 * max(1.0, abs(fun0)):
         return True
+    if not fun < fun0 or x.size < 1000 and x.dot(x) <= far * far:  # the usual case, cheaply
+        return False
     size = max(x.max(initial=0.0), -x.min(initial=0.0))
-    return bool(fun < fun0 and size > far and size > 1e10 * np.abs(x0).max())
+    return bool(size > far and size > 1e10 * np.abs(x0).max())
 
 # %% ../../nbs/core/05_stopping.ipynb #be15e292
 def curvature_slack(x: Array, residual: Array, unit: Any = 1.0) -> Array:

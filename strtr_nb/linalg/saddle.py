@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Refined', 'DENSE', 'CG_LIMIT', 'refine', 'SaddleSolver']
 
-# %% ../../nbs/linalg/05_saddle.ipynb #f14e4072
+# %% ../../nbs/linalg/05_saddle.ipynb #73bd3e04
 from collections.abc import Callable
 
 import numpy as np
@@ -17,14 +17,14 @@ from ..core.monitor import check_clock
 from .factor import Factorization, Solve
 from .solver import LinearSolver
 from .sparse import FaceMatrix, layout_of
-from ..model.assembly import Pattern, entry_rows
+from ..model.assembly import Pattern, entry_rows, with_data
 from ..model.hessian import Hessian
 from ..papers.subproblem import Indefinite
 
 Refined = Callable[[Array, float], Array]  # (right-hand side, relative accuracy) -> solution
 DENSE = 120  # rows, up to which K is factored as an array
 
-# %% ../../nbs/linalg/05_saddle.ipynb #cce9c1d0
+# %% ../../nbs/linalg/05_saddle.ipynb #33c94a6a
 def _patterns(matrices: list[sparse.csr_array]) -> list[Array]:
     return [array for matrix in matrices for array in (matrix.indptr, matrix.indices)]
 
@@ -40,7 +40,7 @@ class _Assembly:
         self.sources[slots[0][0]] = self.sources[slots[1][0]] = 1 + np.arange(J.nnz)
         if terms:
             self.sources[slots[2][0]] = 1 + J.nnz + np.arange(terms[0].nnz)
-        self.layout = layout_of(self.pattern.indptr, self.pattern.indices)
+        self.layout, self.transposed = layout_of(self.pattern.indptr, self.pattern.indices), with_data(J.T, np.empty(0))
         self.factorization = Factorization(self.layout, definite=False) if size > DENSE else None
 
     @property
@@ -50,7 +50,9 @@ class _Assembly:
 
     def fits(self, terms: list[sparse.csr_array], J: sparse.csr_array) -> bool:
         arrays = _patterns([*terms, J])
-        return len(arrays) == len(self.known) and all(map(np.array_equal, arrays, self.known))
+        return len(arrays) == len(self.known) and all(
+            a is b or np.array_equal(a, b) for a, b in zip(arrays, self.known, strict=True)
+        )
 
     def entries(self, terms: list[sparse.csr_array], J: sparse.csr_array) -> Array:
         data = np.concatenate([[0.0], J.data, *(term.data for term in terms[:1])]).take(self.sources)
@@ -136,7 +138,7 @@ def _condensed(terms: list[sparse.csr_array], J: sparse.csr_array, shift: Array,
 
     return solve
 
-# %% ../../nbs/linalg/05_saddle.ipynb #e11498aa
+# %% ../../nbs/linalg/05_saddle.ipynb #f6e6fdf3
 class _Direct:
     """Factors a sequence of sparse matrices. `count` is their number so far."""
 
@@ -148,6 +150,10 @@ class _Direct:
         if self.assembly is None or not self.assembly.fits(terms, J):
             self.assembly = _Assembly(terms, J)
         return self.assembly
+
+    def work(self, terms: list[sparse.csr_array], J: sparse.csr_array) -> float:
+        """That of one factorization, if H is the sum of `terms`."""
+        return self._plan(terms, J).work
 
     def _sparse(
         self, terms: list[sparse.csr_array], J: sparse.csr_array, shift: Array, dual: Array, weights: Array
@@ -165,7 +171,7 @@ class _Direct:
         elif plan.work == np.inf:
             return _condensed(terms, J, shift, dual)
         else:
-            squares = sparse.csc_array((J.data**2, J.indices, J.indptr), shape=J.shape[::-1]) @ (1 / dual)
+            squares = with_data(plan.transposed, J.data**2) @ (1 / dual)
             tiny = abs(matrix.diagonal()[: shift.size] + shift) < 1e-13 * squares
             raised = np.concatenate([shift + 1e-15 * squares * tiny, -dual])
             rough = plan.factorization(FaceMatrix(plan.layout, matrix.data, raised), dual.size, checked=False)

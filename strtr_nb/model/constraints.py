@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['JACOBIAN_LIMIT', 'NonlinearBlock', 'add_hessians', 'Constraints']
 
-# %% ../../nbs/model/08_constraints.ipynb #7fa2a49f
+# %% ../../nbs/model/08_constraints.ipynb #0da57a83
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from ..core.jit import Array
 from ..core.monitor import Monitor
 from ..core.options import Options
-from .differences import Differences, SparseDifferences, measured_hessian, read_pattern
+from .differences import Differences, SparseDifferences, confirmed_hessian, measured_hessian, read_pattern
 from .functions import Function, is_plain, read_array, read_hessian, read_jac
 from .hessian import Hessian
 
@@ -106,7 +107,7 @@ class _Rows(Function):
             self._key = key
         return self._values
 
-# %% ../../nbs/model/08_constraints.ipynb #188f1558
+# %% ../../nbs/model/08_constraints.ipynb #f46484b1
 class NonlinearBlock(_Rows):
     """The rows of one `NonlinearConstraint`."""
 
@@ -133,17 +134,16 @@ class NonlinearBlock(_Rows):
         out = self.second(self.inside(x), weights.copy())
         return out if raw and is_plain(out, (self.n, self.n)) else read_hessian(out, self.n, f"the hess of {self.name}")
 
-    def measure(self) -> None:
-        if self.differences is not None:
-            self.differences.refine()
-        self.second = measured_hessian(
-            lambda x, w: self.jacobian(x).T @ w,
-            lambda x, w: self.sample(x) @ w,
-            self.differences,
-            self.x0,
-            self.lower,
-            self.upper,
-        )
+    def measure(self, answer: Array | None = None, held: Any = False) -> None:
+        sample = functools.lru_cache(1000)(lambda key: self.sample(np.frombuffer(key).copy()))  # for other weights
+        gradient, value = (lambda x, w: self.jacobian(x).T @ w), (lambda x, w: sample(x.tobytes()) @ w)
+        searched = measured_hessian(gradient, value, self.differences, self.x0, self.lower, self.upper)
+        if answer is not None:
+            self.second = confirmed_hessian(self.differences, answer, self.values(answer), held, searched)
+        if self.second is None:
+            self.second = searched
+            if self.differences is not None:
+                self.differences.refine()
 
     def adopt(self, traced: Any) -> None:
         """Take from a `VectorProblem` the derivatives that the user did not give."""
@@ -164,18 +164,20 @@ def _read_limits(spec: Any, m: int, name: str) -> tuple[Array, Array]:
         raise ValueError(f"row {i} of {name} has crossed or NaN limits: {lower[i]:g} and {upper[i]:g}")
     return lower, upper
 
-# %% ../../nbs/model/08_constraints.ipynb #5f696d19
+# %% ../../nbs/model/08_constraints.ipynb #d0a7a92d
 def add_hessians(parts: list[Any], n: int) -> Array | Hessian:
-    """The sum of arrays and `Hessian`s, which is an array if they all are."""
+    """The sum of arrays and `Hessian`s, which is an array if they all are. Stored zeros stay in the pattern."""
     if not parts:
         return np.zeros((n, n)) if n <= 100 else Hessian.of(sparse.coo_array((n, n)))
     if len(parts) == 1 or all(isinstance(part, np.ndarray) for part in parts):
         return sum(parts[1:], parts[0])
     terms = [Hessian.of(part) for part in parts]
     extras = [term.extra for term in terms if term.extra is not None]
-    diagonals = [term.extra_diagonal for term in terms if term.extra_diagonal is not None]
-    total = Hessian.of(sum(term.matrix for term in terms))
+    entries = [term.matrix.tocoo() for term in terms]
+    rows, columns, values = (np.concatenate([getattr(e, name) for e in entries]) for name in ("row", "col", "data"))
+    total = Hessian(sparse.coo_array((values, (rows, columns)), (n, n)).tocsr())
     if extras:
+        diagonals = [term.extra_diagonal for term in terms if term.extra_diagonal is not None]
         total.extra = lambda v: np.sum([extra(v) for extra in extras], axis=0)
         total.extra_diagonal = np.sum(diagonals, axis=0) if diagonals else None
     return total
@@ -237,7 +239,7 @@ class _Stack:
         curved = [(block, weights[rows]) for block, rows in self.nonlinear if block.second is not None]
         return add_hessians([block.hessian(x, w, False) for block, w in curved if np.count_nonzero(w)], self.n)
 
-# %% ../../nbs/model/08_constraints.ipynb #336b3ebc
+# %% ../../nbs/model/08_constraints.ipynb #e40560e6
 class Constraints(_Stack):
     """`lower <= values(x) <= upper`, from a list of SciPy's constraint objects and dictionaries."""
 
@@ -259,9 +261,9 @@ class Constraints(_Stack):
         """Change to the most accurate differences. Returns whether that is a change."""
         return any([block.differences.refine() for block in self.blocks if block.differences is not None])
 
-    def measure(self) -> bool:
-        """Measure the missing Hessians by differences from now on. Returns whether that is a change."""
+    def measure(self, answer: Array | None = None, held: Any = False) -> bool:
+        """Measure the missing Hessians by differences from now on, as for an `Objective`."""
         missing = [block for block, _ in self.nonlinear if block.second is None]
         for block in missing:
-            block.measure()
+            block.measure(answer, held)
         return bool(missing)

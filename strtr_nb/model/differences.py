@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SCHEMES', 'MEASURED_LIMIT', 'fixed_slope', 'best_probe', 'measure_slope', 'typical_sizes', 'Parabolas', 'Differences',
            'confirm', 'hessian_from_gradients', 'hessian_from_values', 'hessian_from_products', 'measured_hessian',
-           'read_pattern', 'colour_columns', 'SparseDifferences']
+           'confirmed_hessian', 'read_pattern', 'colour_columns', 'SparseDifferences']
 
 # %% ../../nbs/model/05_differences.ipynb #08cd40c2
 import functools
@@ -132,13 +132,13 @@ def typical_sizes(x0: Array) -> Array:
     """Below these sizes a variable counts as near zero: 1, unless it starts far smaller."""
     return np.where(x0 == 0, 1.0, np.minimum(100 * np.abs(x0) + 1e-30, 1.0))
 
-# %% ../../nbs/model/05_differences.ipynb #8fe2c9aa
+# %% ../../nbs/model/05_differences.ipynb #31f2365b
 class Parabolas(NamedTuple):
     """A parabola in each variable, along the first axis of each field."""
 
     slopes: Array
     curvatures: Array
-    points: Array  # where each variable was moved first
+    points: Array  # where each variable was moved first; x itself if it cannot move, or has no effect
     values: Array  # and the function there
 
     def agrees(self, wide: "Parabolas", x: Array, size: Array, rounding: Array, held: Any) -> bool:
@@ -149,11 +149,11 @@ class Parabolas(NamedTuple):
         allowed = 0.01 * change + np.minimum(rounding * size, 0.2 * change)
         bends, slopes = norm(self.curvatures - wide.curvatures) * size, norm(self.slopes - wide.slopes)
         good = np.where(held, slopes < 1e-3 * norm(self.slopes), (bends < allowed) & (slopes < 1e-6 * change))
-        return bool((good | (wide.points == x)).all())
+        return bool((good | (self.points == x)).all())
 
-    def hessian(self, fun: Callable[[Array], Any], x: Array, f: Any, weights: Any = 1.0) -> Array:
-        """Of `fun`, or of the sum of its entries times `weights`."""
-        hessian, moves = np.diag(np.dot(self.curvatures, weights)), self.points - x
+    def hessian(self, fun: Callable[[Array], Any], x: Array, f: Any, weights: Any = 1.0, held: Any = False) -> Array:
+        """Of `fun`, or of the sum of its entries times `weights`. Mixed entries of `held` variables are left zero."""
+        hessian, moves = np.diag(np.dot(self.curvatures, weights)), np.where(held, 0.0, self.points - x)
         for i, j in itertools.combinations(moves.nonzero()[0].tolist(), 2):
             point = x.copy()
             point[i], point[j] = self.points[i], self.points[j]
@@ -161,7 +161,7 @@ class Parabolas(NamedTuple):
             hessian[i, j] = hessian[j, i] = mixed / (moves[i] * moves[j])
         return hessian
 
-# %% ../../nbs/model/05_differences.ipynb #00ca4acb
+# %% ../../nbs/model/05_differences.ipynb #94e4f4a8
 class Differences:
     """Derivatives of `fun` between `bounds`, a pair (lower, upper). `fun` may keep or change the array that it gets."""
 
@@ -202,8 +202,7 @@ class Differences:
         size = np.maximum(np.abs(x), self.typical)
         h = EPS ** (1 / (order + 1)) * size if self.chosen is None else self.chosen(size)
         self.error = 2 * EPS * _largest(f) / h
-        fits = _fits(self, x, f, h, order)
-        self._central = (fits, x.tobytes() + h.tobytes()) if order == 2 else self._central
+        fits = _central_fits(self, x, f, h) if order == 2 else _fits(self, x, f, h, order)
         return np.array([fit[0] for fit in fits]).T
 
     def search(self, x: Array, f: Any, j: int) -> Any:
@@ -220,7 +219,7 @@ class Differences:
         """The gradient or Jacobian at x, where the value is f."""
         return _derivatives(self, x, f)
 
-# %% ../../nbs/model/05_differences.ipynb #9e731e4f
+# %% ../../nbs/model/05_differences.ipynb #b4d3e4b2
 def _largest(f: Any) -> float:
     return abs(f) if isinstance(f, float) else np.abs(f).max(initial=0.0)
 
@@ -237,6 +236,26 @@ def _along(fun: Callable[[Array], Any], x: Array, j: int) -> Callable[[Any], Any
 def _fits(of: Differences, x: Array, f: Any, h: Array, order: int) -> list[tuple]:
     places = enumerate(zip(x.tolist(), h.tolist(), of.lower.tolist(), of.upper.tolist(), strict=True))
     return [_fixed_fit(_along(of.fun, x, j), t, f, d, a, b, order) for j, (t, d, a, b) in places]
+
+# %% ../../nbs/model/05_differences.ipynb #f4c78c1c
+def _has_no_effect(of: Differences, x: Array, f: Any, j: int, h: float, fit: tuple) -> bool:
+    """Whether the parabola `fit` in variable j is rounding error, and so is one over a quarter of its size."""
+    noise, reach = 8 * EPS * _largest(f), max(abs(x[j]), 1.0) / 4
+    if not (_largest(fit[0]) * h <= noise and _largest(fit[1]) * h * h <= 2 * noise):
+        return False
+    try:
+        fit = _fixed_fit(_along(of.fun, x, j), x[j], f, reach, of.lower[j], of.upper[j], 2)
+    except (ArithmeticError, ValueError):
+        return False
+    return bool(_largest(fit[0]) * reach + _largest(fit[1]) * reach**2 <= 3 * noise and _largest(fit[3] - f) <= noise)
+
+
+def _central_fits(of: Differences, x: Array, f: Any, h: Array) -> list[tuple]:
+    if (key := x.tobytes() + h.tobytes() + np.asarray(f).tobytes()) != of._central[1]:
+        fits = enumerate(_fits(of, x, f, h, 2))
+        level = [(0.0 * f, 0.0 * f, x[j], f) if _has_no_effect(of, x, f, j, h[j], fit) else fit for j, fit in fits]
+        of._central = level, key
+    return of._central[0]
 
 
 def _derivatives(of: Differences, x: Array, f: Any) -> Array:
@@ -259,15 +278,16 @@ def _derivatives(of: Differences, x: Array, f: Any) -> Array:
 def _curved(of: Differences, x: Array) -> bool:
     """Whether the last parabolas bend so much that the rounding in their slopes hardly moves their minimizers."""
     bends = np.abs([fit[1] for fit in of._central[0]]).reshape(x.size, -1).max(axis=1)
-    return bool(np.all((of.error < 1e-7 * bends * np.maximum(np.abs(x), of.typical)) & (bends < math.inf)))
+    curved = (of.error < 1e-7 * bends * np.maximum(np.abs(x), of.typical)) & (bends < math.inf)
+    return bool(curved.any() and np.all(curved | (x == [fit[2] for fit in of._central[0]])))
 
 
 def confirm(of: Differences, x: Array, f: Any) -> tuple[Array, Parabolas] | None:
     """The central differences at x and the wider parabolas, if those bear them out. From now on the order is two."""
     size = np.maximum(np.abs(x), of.typical)
-    h, (fits, key) = EPS ** (1 / 3) * size, of._central
+    h = EPS ** (1 / 3) * size
     try:
-        fits = fits if key == x.tobytes() + h.tobytes() else _fits(of, x, f, h, 2)
+        fits = _central_fits(of, x, f, h)
         near, wide = (Parabolas(*map(np.array, zip(*each, strict=True))) for each in (fits, _fits(of, x, f, 20 * h, 2)))
     except (ArithmeticError, ValueError):  # what the math module raises outside a domain
         return None
@@ -361,7 +381,7 @@ def hessian_from_products(
 
     return Hessian.of(product, x.size)
 
-# %% ../../nbs/model/05_differences.ipynb #13f8816f
+# %% ../../nbs/model/05_differences.ipynb #91f430e2
 def measured_hessian(
     gradient: Callable[..., Array], value: Callable[..., float], differences: Any, x0: Array, lower: Array, upper: Array
 ) -> Callable[..., Array | Hessian]:
@@ -375,13 +395,32 @@ def measured_hessian(
             return hessian_from_values(f, x, differences.steps / 4, lower, upper)
         if x.size <= MEASURED_LIMIT:
             second = second or Differences(g, x0, (lower, upper), "3-point")
-            second.fun = g
-            return hessian_from_gradients(second, x, g(x), np.flatnonzero(np.abs(x - x0) < 1e-3 * second.typical))
+            second.fun, second._central = g, (None, None)
+            unmoved, here = np.abs(x - x0) < 1e-3 * second.typical, g(x)
+            held = np.where(here > 0, x <= lower, x >= upper) & (np.abs(here) > 1e-3)
+            return hessian_from_gradients(second, x, here, np.flatnonzero(unmoved & ~held))
         if not from_values:
             return hessian_from_products(g, x, lower, upper, EPS if differences is None else 1e-10)
         forward = Differences(f, x, (lower, upper))
         forward.choose_steps(differences.steps / 32, relative=False)
         return hessian_from_products(lambda point: forward.fixed(point, f(point.copy()), 1), x, lower, upper, 1e-10)
+
+    return hessian
+
+# %% ../../nbs/model/05_differences.ipynb #bed6f36e
+def confirmed_hessian(of: Any, x: Array, f: Any, held: Array, otherwise: Callable[..., Any]) -> Any:
+    """A function (point, *weights) -> Hessian, which is `otherwise` away from x; None if `confirm` fails at x."""
+    usable = isinstance(of, Differences) and of.order in (1, 2) and of.chosen is None and x.size <= MEASURED_LIMIT
+    if not usable or (found := confirm(of, x, f)) is None:
+        return None
+    remembered = functools.cache(lambda key: of.fun(np.frombuffer(key).copy()))
+
+    def hessian(point: Array, weights: Any = 1.0) -> Any:
+        if of.order == 2 and of.covers(point):
+            return found[1].hessian(lambda at: remembered(at.tobytes()), x, f, weights, held)
+        if of.refine():
+            of(point, of.fun(point.copy()))  # the search finds the steps that `otherwise` uses
+        return otherwise(point, *([weights] if np.ndim(weights) else []))
 
     return hessian
 

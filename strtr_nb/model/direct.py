@@ -144,9 +144,27 @@ class _Whole:
 
 _KINDS: dict[Any, Any] = {"sum": _Sums, "operation": _Whole}
 
-# %% ../../nbs/model/16_direct.ipynb #8f94cc1c
+# %% ../../nbs/model/16_direct.ipynb #c35ea69b
+def _hessian(self: "Sweeps", x: Array, weights: Array) -> Array:
+    """Of the sum of the outputs, each times its weight."""
+    if not self.curved:
+        return np.zeros((*self.tangents.shape[:-1], self.n))
+    self._push(x)
+    for times in (np.multiply, _careful):
+        self.adjoints.fill(0.0)
+        hessian = np.zeros((*self.tangents.shape[:-1], self.n))
+        _credit(self.adjoints, self.outputs, weights[..., None, :])
+        for stage in reversed(self.curved):
+            stage.pull(hessian, times)
+        if math.isfinite(np.add.reduce(hessian, None)):
+            break
+    return (hessian + hessian.mT) / 2
+
+# %% ../../nbs/model/16_direct.ipynb #ee595c17
 class Sweeps:
     """The values and derivatives of a schedule's outputs. `copies` is the shape of a batch of problems."""
+
+    hessian = _hessian
 
     def __init__(self, schedule: Schedule, data: Any = (), copies: tuple[int, ...] = ()) -> None:
         self.schedule = schedule
@@ -193,21 +211,9 @@ class Sweeps:
         return self.nodes[..., 0, self.outputs].copy("K")
 
     def jacobian(self, x: Array) -> Array:
-        self._push(x)
+        if self.curved:
+            self._push(x)
         return self.tangents[..., self.outputs].copy("K").mT
-
-    def hessian(self, x: Array, weights: Array) -> Array:
-        """Of the sum of the outputs, each times its weight."""
-        self._push(x)
-        for times in (np.multiply, _careful):
-            self.adjoints.fill(0.0)
-            hessian = np.zeros((*self.tangents.shape[:-1], self.n))
-            _credit(self.adjoints, self.outputs, weights[..., None, :])
-            for stage in reversed(self.curved):
-                stage.pull(hessian, times)
-            if math.isfinite(np.add.reduce(hessian, None)):
-                break
-        return (hessian + hessian.mT) / 2
 
 # %% ../../nbs/model/16_direct.ipynb #0c4ee59b
 _ONE = np.ones(1)
@@ -265,10 +271,10 @@ class DirectVectorProblem(VectorProblem):
     def hessian(self, x: Any, weights: Any) -> Any:
         return self.sweeps.hessian(x, weights)
 
-# %% ../../nbs/model/16_direct.ipynb #cf41fd7b
-def direct_problem(tape: Any, result: Any, scalar: bool) -> DirectProblem | DirectVectorProblem | None:
+# %% ../../nbs/model/16_direct.ipynb #4af22e56
+def direct_problem(tape: Any, result: Any, scalar: bool, most: int = 1) -> DirectProblem | DirectVectorProblem | None:
     """The function on a closed tape, or None if sweeps would not pay."""
-    if not result.size or (schedule := schedule_of(tape, result)) is None:
+    if not result.size or (schedule := schedule_of(tape, result, most=most)) is None:
         return None
     with np.errstate(all="ignore"):
         sweeps = Sweeps(schedule)

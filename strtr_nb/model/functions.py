@@ -6,7 +6,7 @@
 __all__ = ['is_plain', 'read_array', 'read_scalar', 'read_vector_result', 'read_hessian', 'Function', 'read_jac', 'Sampler',
            'Objective']
 
-# %% ../../nbs/model/07_functions.ipynb #d164cb03
+# %% ../../nbs/model/07_functions.ipynb #0d438bba
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..core.jit import Array
 from ..core.monitor import Monitor, Stop
 from ..core.options import Options
 from ..core.result import Status
-from .differences import SCHEMES, Differences, measured_hessian
+from .differences import SCHEMES, Differences, confirmed_hessian, measured_hessian
 from .hessian import Hessian
 from .quasi_newton import UPDATE_LIMIT, DenseUpdate, LimitedUpdate, StrategyUpdate
 
@@ -179,9 +179,42 @@ def _second(hess: Any, hessp: Any, problem: Any, args: tuple, n: int) -> Callabl
         return None
     return getattr(problem, "dense_hessian", None) or getattr(problem, "hessian_operator", problem.hessian)
 
-# %% ../../nbs/model/07_functions.ipynb #4dcca765
+# %% ../../nbs/model/07_functions.ipynb #25636304
+def _measure(self: "Objective", answer: Array | None = None, held: Any = False) -> bool:
+    """Measure the Hessian by differences from now on, if there is none. Returns whether that is a change.
+
+    At an `answer`, where bounds hold the variables `held`, confirmed central differences will do.
+    """
+    if self.second is not None:
+        return False
+    searched = measured_hessian(self.gradient, self.sample, self.differences, self.x0, self.lower, self.upper)
+    self._measured = True
+    if answer is not None and self.differences is not None:
+        self.second = confirmed_hessian(self.differences, answer, self.value(answer), held, searched)
+        self._gradient = None, None
+    if self.second is None:
+        self.refine()
+        self.second = searched
+    return True
+
+
+def _new_update(
+    self: "Objective", x: Array, g: Array, kind: str | None = None
+) -> DenseUpdate | LimitedUpdate | StrategyUpdate:
+    """A quasi-Newton matrix to start from at x, where the gradient is g."""
+    if self.strategy is not None:
+        return StrategyUpdate(self.n, self.strategy)
+    scale = float(np.abs(g).max() / np.abs(x).max(initial=1.0))
+    scale = scale if 0 < scale < np.inf else 1.0
+    if (self.n <= UPDATE_LIMIT and self.memory is None) or kind == "sr1":
+        return DenseUpdate(self.n, kind or "bfgs", scale)
+    return LimitedUpdate(self.n, self.memory or 10, scale)
+
+# %% ../../nbs/model/07_functions.ipynb #ac8426ae
 class Objective(Sampler):
     """The objective in SciPy's conventions, or a `Problem`. `bounds` is a pair (lower, upper)."""
+
+    measure, new_update = _measure, _new_update
 
     def __init__(
         self,
@@ -198,6 +231,7 @@ class Objective(Sampler):
         self.strategy = hess if isinstance(hess, HessianUpdateStrategy) else None
         self.second = None if isinstance(hess, str) else _second(hess, hessp, self.problem, args, self.n)
         self._hessian: tuple[bytes | None, Any] = (None, None)
+        self._measured = False  # whether the Hessian comes from differences
         self.memory: int | None = None  # the number of steps that a quasi-Newton matrix should remember
         self.confirmed: Array | None = None  # the answer, if the solver has confirmed the differences there
         if isinstance(hess, str):
@@ -220,14 +254,6 @@ class Objective(Sampler):
         self._gradient = (None, None) if changed else self._gradient
         return changed
 
-    def measure(self) -> bool:
-        """Measure the Hessian by differences from now on, if there is none. Returns whether that is a change."""
-        if self.second is not None:
-            return False
-        self.refine()
-        self.second = measured_hessian(self.gradient, self.sample, self.differences, self.x0, self.lower, self.upper)
-        return True
-
     def confirm(self, x: Array, hessian: Array) -> None:
         self.measure()
         self.confirmed, self._hessian = x, (x.tobytes(), hessian)
@@ -239,18 +265,8 @@ class Objective(Sampler):
         if (key := x.tobytes()) != self._hessian[0]:
             self.monitor.nhev += 1
             out = self.second(self.inside(x))
-            if raw and is_plain(out, (self.n, self.n)):
+            if raw and not self._measured and is_plain(out, (self.n, self.n)):
                 return out
             self._hessian = key, read_hessian(out, self.n)
         matrix = self._hessian[1]
         return matrix.copy() if isinstance(matrix, np.ndarray) else matrix
-
-    def new_update(self, x: Array, g: Array, kind: str | None = None) -> DenseUpdate | LimitedUpdate | StrategyUpdate:
-        """A quasi-Newton matrix to start from at x, where the gradient is g."""
-        if self.strategy is not None:
-            return StrategyUpdate(self.n, self.strategy)
-        scale = float(np.abs(g).max() / np.abs(x).max(initial=1.0))
-        scale = scale if 0 < scale < np.inf else 1.0
-        if (self.n <= UPDATE_LIMIT and self.memory is None) or kind == "sr1":
-            return DenseUpdate(self.n, kind or "bfgs", scale)
-        return LimitedUpdate(self.n, self.memory or 10, scale)

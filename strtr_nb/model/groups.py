@@ -33,8 +33,8 @@ from ..tracing.kernels import Code, compilable, source
 from ..tracing.loops import Loop
 from ..tracing.tape import simplest
 
-# %% ../../nbs/model/02_groups.ipynb #b25d8d9e
-COMPILE_FROM = 5_000
+# %% ../../nbs/model/02_groups.ipynb #9d9ef5b0
+COMPILE_FROM = 400
 
 
 @kernel

@@ -16,7 +16,16 @@ import numpy as np
 
 from ..core.jit import Array
 
-# %% ../../nbs/model/21_probes.ipynb #21ac732b
+# %% ../../nbs/model/21_probes.ipynb #336e451c
+def _edge(near: "Neighbourhood", d: Array, level: float, high: float) -> tuple[Array, float] | None:
+    """A clearly lower point at the edge of a plateau, which lies between the steps `level` and `high` along d."""
+    best = near.x, near.fun
+    for _ in range(8):
+        trial = near.at((t := (level + high) / 2) * d)
+        level, high, best = (t, high, trial) if trial[1] <= best[1] + near.noise else (level, t, best)
+    return best if near.is_lower(*best) else None
+
+# %% ../../nbs/model/21_probes.ipynb #6062fd6e
 @dataclass
 class Neighbourhood:
     """The point x, with value `fun` and gradient g. A decrease of up to `slack` times −gᵀs proves nothing."""
@@ -51,9 +60,10 @@ class Neighbourhood:
 
     def search(self, d: Array, thorough: bool = True) -> tuple[Array, float] | None:
         """A clearly lower point on the line through x along d, and its value."""
-        lengths = [1e-2 if thorough else 1e-3]
+        lengths, level = [1e-2 if thorough else 1e-3], dict[bool, float]()  # how far f is level on each side
         for length in lengths:
-            (best, t), (other, _) = sorted(((self.at(t * d), t) for t in (length, -length)), key=lambda p: p[0][1])
+            trials = sorted(((self.at(t * d), t) for t in (length, -length)), key=lambda p: p[0][1])
+            (best, t), (other, _) = trials
             if self.is_lower(*best):
                 if not thorough and (near := self.at(t / 8 * d))[1] > self.fun + self.margin(near[0]):
                     return None
@@ -64,6 +74,11 @@ class Neighbourhood:
                 lengths.append(length / 100)
             elif length == 1e-2:
                 lengths += [0.25, 1.0, 2.0]
+            for (_, value), t in trials:
+                if value <= self.fun + self.noise:
+                    level[t > 0] = t
+                elif abs(last := level.pop(t > 0, 0.0)) >= 0.25 and (found := _edge(self, d, last, t)):
+                    return found
         return None
 
 # %% ../../nbs/model/21_probes.ipynb #4a06f24e

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['separate', 'RemainderModel']
 
-# %% ../../nbs/model/20_remainder.ipynb #9dd75f58
+# %% ../../nbs/model/20_remainder.ipynb #77061eaf
 import copy
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..core.jit import Array
+from .constraints import add_hessians
 from .element_model import Model
 from .functions import Objective
 from .hessian import Hessian
@@ -36,15 +36,10 @@ def separate(problem: Any) -> tuple[Problem, Problem | None] | None:
         narrow.add_group(group)
     return (narrow, NestedProblem(outer, problem.inner)) if narrow.n_elements > 1 else None
 
-# %% ../../nbs/model/20_remainder.ipynb #12213f64
+# %% ../../nbs/model/20_remainder.ipynb #ea75b416
 def _sum(a: Hessian, b: Hessian) -> Hessian:
-    """a + b, with a pattern that does not depend on the values."""
-    entries = [each.matrix.tocoo() for each in (a, b)]
-    rows, columns, values = (np.concatenate([getattr(e, name) for e in entries]) for name in ("row", "col", "data"))
-    total = Hessian(sparse.coo_array((values, (rows, columns)), a.shape).tocsr())
-    if extras := [each.extra for each in (a, b) if each.extra is not None]:
-        total.extra = lambda v: np.sum([extra(v) for extra in extras], axis=0)
-        total.extra_diagonal = a.diagonal() + b.diagonal() - total.matrix.diagonal()
+    """a + b, written out as a matrix if it is small."""
+    total = Hessian.of(add_hessians([a, b], a.shape[0]))
     return Hessian(total.tocsr()) if a.shape[0] <= 30 else total
 
 

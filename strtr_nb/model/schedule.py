@@ -147,7 +147,7 @@ class _Builder:
             self.add(op, start, len(members), operands[0] if len(members) == 1 else np.array(operands).T)
         self.where[[~k for k in numbers]] = range(start, self.size)
 
-# %% ../../nbs/model/15_schedule.ipynb #12769150
+# %% ../../nbs/model/15_schedule.ipynb #7e70dcbf
 def _by_depth(tape: Tape, blocks: list[Any], scalars: dict[int, Any]) -> dict[tuple[int, int, Any], Any]:
     """Blocks, and lists of scalars, under their depth, a serial number and their operation."""
     depths, groups = np.zeros(tape.size + (len(tape.pool) >> 2), np.int32), dict[Any, Any]()
@@ -168,17 +168,17 @@ def _by_depth(tape: Tape, blocks: list[Any], scalars: dict[int, Any]) -> dict[tu
     return groups
 
 
-def schedule_of(tape: Tape, result: Any, n: int | None = None, most: int = 1) -> Schedule | None:
-    """The schedule of a closed tape whose first `n` inputs are variables; None if its work is `most` times too much."""
+def schedule_of(tape: Tape, result: Any, n: int | None = None, most: float = 1) -> Schedule | None:
+    """The schedule of a closed tape whose first `n` inputs are variables; None if it is `most` times too large."""
     n, outputs = n or tape.n, result.frozen(result.shape)
     blocks = [block for block in tape.blocks[1:-1] if block.kind and block.size]
     terms = sum(block.values.size for block in blocks if isinstance(block.values, np.ndarray))
     if any(block.values.differentiable for block in tape.operations()):
         return None
-    if len(blocks) > MAX_STAGES or n * (tape.size + terms + len(tape.pool)) > most * MAX_WORK:
+    if len(blocks) > most * MAX_STAGES or n * (tape.size + terms + len(tape.pool)) > most * MAX_WORK:
         return None
     scalars = _scalars(tape, [outputs, *(run for block in blocks for run in _runs(block))]) if tape.pool else {}
-    if len(groups := _by_depth(tape, blocks, scalars)) > MAX_STAGES:
+    if len(groups := _by_depth(tape, blocks, scalars)) > most * MAX_STAGES:
         return None
     built = _Builder(tape, n)
     for block in (block for block in tape.blocks[1:-1] if not block.kind):

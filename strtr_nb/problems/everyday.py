@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['POSITIVE', 'FREE', 'FAMILIES', 'Case', 'curves', 'likelihoods', 'distributions', 'recurrences', 'simulations',
-           'matrices', 'designs', 'fits', 'cases']
+           'matrices', 'designs', 'systems', 'fits', 'cases']
 
 # %% ../../nbs/problems/07_everyday.ipynb #850ce3db
 import math
@@ -304,7 +304,50 @@ def designs(rng: np.random.Generator) -> Iterator[Case]:
     yield Case("loaded die", lambda p: -special.entr(p).sum(), even, die)
     yield Case("tin can", lambda x: 2 * math.pi * x[0] * (x[0] + x[1]), [3, 10], can)
 
-# %% ../../nbs/problems/07_everyday.ipynb #1133025d
+# %% ../../nbs/problems/07_everyday.ipynb #b756731d
+def systems(rng: np.random.Generator) -> Iterator[Case]:
+    t, sites, gains = (
+        np.linspace(0, 12, 30),
+        np.linspace(0, 3, 8),
+        rng.normal(size=(300, 8)) + rng.normal(size=(300, 1)),
+    )
+    floods, heights = rng.gumbel(30, 5, 80), np.sin(2 * sites) + rng.normal(0, 0.2, 8)
+    warmth = 20 + 70 * np.exp(-0.3 * t) + rng.normal(0, 0.5, 30)
+    weights = {"bounds": [(0, 1)] * 8, "constraints": {"type": "eq", "fun": lambda w: np.sum(w) - 1}}
+
+    def cooling(p: Array) -> float:
+        found = integrate.solve_ivp(lambda _, T: -p[0] * (T - p[1]), (0, 12), [90], t_eval=t)
+        return np.mean((found.y[0] - warmth) ** 2)
+
+    def process(p: Array) -> float:
+        K = np.exp(p[0] - np.subtract.outer(sites, sites) ** 2 / np.exp(p[1])) + 0.04 * np.eye(8)
+        return 0.5 * heights @ np.linalg.inv(K) @ heights + 0.5 * np.log(np.linalg.det(K))
+
+    def shooting(u: Array) -> float:
+        state, cost = np.array([2.0, 0.0]), 0.0
+        for torque in u:
+            state = np.array([state[0] + 0.2 * state[1], state[1] + 0.2 * (torque - np.sin(state[0]))])
+            cost += state @ state + 0.1 * torque**2
+        return cost
+
+    def reactor(x: Array) -> Array:
+        first, second = math.exp(x[0]), 0.3 * math.exp(1.5 * x[0])
+        return integrate.odeint(lambda c, _: [-first * c[0], first * c[0] - second * c[1]], [1, 0], [0, x[1]])[-1]
+
+    used_up = {"type": "ineq", "fun": lambda x: 0.1 - reactor(x)[0]}
+    yield Case("solve_ivp", cooling, [0.1, 15])
+    yield Case("Gaussian process, by inv", process, [0, 0])
+    yield Case("single shooting", shooting, np.zeros(40), {"bounds": [(-1, 1)] * 40})
+    yield Case("extreme values", lambda p: -stats.genextreme.logpdf(floods, *p).sum(), [0, 30, 5])
+    yield Case("kurtosis", lambda w: np.std(gains @ w) + 0.05 * stats.kurtosis(gains @ w), np.full(8, 1 / 8), weights)
+    yield Case(
+        "reactor",
+        lambda x: 0.02 * x[1] - reactor(x)[1],
+        [0, 1],
+        {"bounds": [(-2, 2), (0.1, 10)], "constraints": used_up},
+    )
+
+# %% ../../nbs/problems/07_everyday.ipynb #7ca866a4
 def fits(rng: np.random.Generator) -> Iterator[Case]:
     t, angles = np.linspace(0.1, 8, 80), rng.uniform(0, 4, 40)
     two = 3 * np.exp(-2 * t) + np.exp(-0.3 * t) + rng.normal(0, 0.01, 80)
@@ -331,7 +374,7 @@ def fits(rng: np.random.Generator) -> Iterator[Case]:
     yield Case("two equations", lambda v: [v[0] ** 2 + v[1] ** 2 - 4, math.exp(v[0]) + v[1] - 1], [-1, 1], {}, True)
 
 
-FAMILIES = (curves, likelihoods, distributions, recurrences, simulations, matrices, designs, fits)
+FAMILIES = (curves, likelihoods, distributions, recurrences, simulations, matrices, designs, systems, fits)
 
 
 def cases() -> list[Case]:

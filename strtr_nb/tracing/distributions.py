@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Formula', 'CONTINUOUS', 'DISCRETE', 'Family', 'Distribution', 'as_distribution']
 
-# %% ../../nbs/tracing/12_distributions.ipynb #65adf695
+# %% ../../nbs/tracing/12_distributions.ipynb #55498409
+import contextlib
 import functools
 import math
 import sys
@@ -23,6 +24,7 @@ from scipy.special import (
     gammainc,
     gammaincc,
     gammaln,
+    i0e,
     log_expit,
     log_ndtr,
     ndtr,
@@ -34,7 +36,7 @@ from scipy.special import (
 from .small_matrices import solve_triangular
 from .traced_values import is_traced, lift, tape_of
 
-# %% ../../nbs/tracing/12_distributions.ipynb #76bb8e08
+# %% ../../nbs/tracing/12_distributions.ipynb #390b1e60
 Formula = Callable[..., Any]
 _LOG_ROOT_2PI, _TINY = 0.5 * math.log(2 * math.pi), 5e-324
 
@@ -48,6 +50,7 @@ class Family(NamedTuple):
     high: Any = np.inf  # or the name of the shape that gives it
     logcdf: Formula | None = None
     logsf: Formula | None = None
+    signed: bool = False  # whether its shapes may be zero or negative
 
 
 def _symmetric(shapes: str, log_density: Formula, cdf: Formula, logcdf: Formula | None = None) -> Family:
@@ -140,6 +143,48 @@ CONTINUOUS |= {
     ),
 }
 
+# %% ../../nbs/tracing/12_distributions.ipynb #0d2c29eb
+def _log1p_over(c: Any, z: Any) -> Any:
+    """log(1 + cz) / c, which is infinite beyond the support."""
+    w = c * z
+    with tape_of(w).smooth() if is_traced(w) else contextlib.nullcontext():
+        series = z * (1 - w * (1 / 2 - w * (1 / 3 - w * (1 / 4 - w / 5))))
+        value = np.where(abs(w) < 1e-3, series, log1p(w) / c)
+    return np.where(w > -1, value, np.where(z > 0, np.inf, -np.inf))
+
+
+def _extreme(z: Any, c: Any) -> Any:
+    y = _log1p_over(-c, z)
+    return np.where(c * z < 1, -exp(-y) - (1 - c) * y, -np.inf)
+
+
+def _unknown(*_: Any) -> Any:
+    raise TypeError("only its density is supported")
+
+
+CONTINUOUS |= {
+    "genextreme": Family(
+        "c",
+        _extreme,
+        lambda z, c: exp(-exp(-_log1p_over(-c, z))),
+        lambda z, c: -expm1(-exp(-_log1p_over(-c, z))),
+        logcdf=lambda z, c: -exp(-_log1p_over(-c, z)),
+        signed=True,
+    ),
+    "genpareto": _by_hazard(
+        "c", lambda z, c: np.where(c * z > -1, -(1 + c) * _log1p_over(c, z), -np.inf), lambda z, c: _log1p_over(c, z)
+    )._replace(signed=True),
+    "gumbel_l": _by_hazard("", lambda z: z - exp(z), exp, -np.inf),
+    "lomax": _by_hazard("c", lambda z, c: log(c) - (c + 1) * log1p(z), lambda z, c: c * log1p(z)),
+    "fisk": _by_hazard("c", lambda z, c: log(c) + xlogy(c - 1, z) - 2 * log1p(z**c), lambda z, c: log1p(z**c)),
+    "skewnorm": Family(
+        "a", lambda z, a: math.log(2) - _LOG_ROOT_2PI - 0.5 * z**2 + log_ndtr(a * z), _unknown, _unknown, signed=True
+    ),
+    "vonmises": Family(
+        "kappa", lambda z, kappa: kappa * (np.cos(z) - 1) - log(2 * math.pi * i0e(kappa)), _unknown, _unknown
+    ),
+}
+
 # %% ../../nbs/tracing/12_distributions.ipynb #f1541181
 DISCRETE = {
     "poisson": Family(
@@ -166,10 +211,10 @@ DISCRETE = {
     "geom": _by_hazard("p", lambda k, p: xlog1py(k - 1, -p) + log(p), lambda k, p: -k * log1p(-p), 1.0),
 }
 
-# %% ../../nbs/tracing/12_distributions.ipynb #62590de7
+# %% ../../nbs/tracing/12_distributions.ipynb #f37ae2dc
 def _checked(name: str, value: Any) -> Any:
     """The parameter, with NaN where it is not allowed."""
-    allowed = (value >= 0) & (value <= 1) if name == "p" else value >= 0 if name == "mu" else value > 0
+    allowed = (value >= 0) & (value <= 1) if name == "p" else value >= 0 if name in ("mu", "kappa") else value > 0
     return np.where(allowed, value, np.nan)
 
 
@@ -196,7 +241,9 @@ def _evaluate(name: str, method: str, x: Any, args: tuple[Any, ...], options: di
     if discrete and is_traced(offset):
         raise TypeError("the counts must not depend on x")
     with tape.smooth():
-        *shapes, scale = (_checked(key, given[key]) for key in (*names, "scale"))
+        *shapes, scale = (
+            given[key] if family.signed and key in names else _checked(key, given[key]) for key in (*names, "scale")
+        )
     z = np.floor(offset) if discrete else offset / scale if is_traced(scale) or (scale != 1).any() else offset
     high = given.get(family.high, family.high)
     below = family.low > -np.inf and (offset if family.low < 1 else z) < family.low

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Loop']
 
-# %% ../../nbs/tracing/05_loops.ipynb #ceac47db
+# %% ../../nbs/tracing/05_loops.ipynb #95c14de2
+import ctypes
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -175,7 +176,14 @@ def _traffic(stream: Stream, kind: Any, last: int) -> float:
     """The work of moving one element's numbers in a stream."""
     return (0.05 if stream.step == 0 else 0.3) * (last + 1) * (1 + bool(kind)) + 0.5 * (stream.step not in (0, 1))
 
-# %% ../../nbs/tracing/05_loops.ipynb #784a428e
+# %% ../../nbs/tracing/05_loops.ipynb #dda46d40
+def _address(array: Any) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as fast, but only for writable data
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 class _Compiled:
     def __init__(self, loop: Loop, code: Code, reads: Sequence[Any], writes: Sequence[Any]) -> None:
         streams, slots = _streams(loop, [*((name, k, None) for name, k in reads), *writes])
@@ -196,14 +204,14 @@ class _Compiled:
         for name, size in self.needs.items():
             if not (arrays[name].dtype == float and arrays[name].flags.c_contiguous and arrays[name].size >= size):
                 raise ValueError(f"a compiled loop needs {name} to be a contiguous array of {size} floats")
-        start = {name: arrays[name].ctypes.data for name in self.needs}
-        row = [*(table.ctypes.data for table in self.fixed), *(start[name] + 8 * base for name, base in self.bases)]
+        start = {name: _address(arrays[name]) for name in self.needs}
+        row = [*map(_address, self.fixed), *(start[name] + 8 * base for name, base in self.bases)]
         addresses, private = np.array([row] * (len(self.runs) - 1), np.int64), []
         for copy in self.copies:
             private.append((arrays[copy.name][copy.low : copy.high], np.zeros(copy.high - copy.low)))
             moved = private[-1][1].ctypes.data - private[-1][0].ctypes.data
             addresses[copy.piece, np.add(copy.streams, len(self.fixed))] += moved
-        calls = [(*self.runs[k : k + 2], each.ctypes.data) for k, each in enumerate(addresses)]
+        calls = [(*self.runs[k : k + 2], _address(each)) for k, each in enumerate(addresses)]
         return functools.partial(_run, compile_loop(self.shape), calls, private, (addresses, self.fixed, dict(arrays)))
 
 

@@ -43,7 +43,7 @@ def _by_cofactors(a: Any) -> Any:
     rows = [[(-1) ** (i + j) * scale * _minor(a, without[j], without[i]) for j in axes] for i in axes]
     return np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
 
-# %% ../../nbs/tracing/10_small_matrices.ipynb #e5506366
+# %% ../../nbs/tracing/10_small_matrices.ipynb #795a56a3
 def _exchange(swap: Any, rows: list[Any], i: int, j: int) -> None:
     rows[i], rows[j] = np.where(swap, rows[j], rows[i]), np.where(swap, rows[i], rows[j])
 
@@ -52,6 +52,8 @@ def _exchange(swap: Any, rows: list[Any], i: int, j: int) -> None:
 def _eliminated(a: Any, b: Any = None) -> tuple[list[Any], list[Any], Any]:
     """The rows of the triangular factor from their diagonals on, the rows of b to match, and the permutation's sign."""
     k, sign = _order(a), np.ones(1)
+    a.tape.eliminations += k * (k - 1) + 1
+    a.tape.check_pays()
     rows, sides = [a[..., i, :] for i in range(k)], [] if b is None else [b[..., i, :] for i in range(k)]
     for j in range(k):
         for i in range(j + 1, k):

@@ -21,7 +21,7 @@ from .kernels import meaning
 from .tape import Block, Run, Tape, block_rows, spread
 from .traced_values import Traced, is_traced
 
-# %% ../../nbs/tracing/14_start_values.ipynb #5a5431d0
+# %% ../../nbs/tracing/14_start_values.ipynb #8dc345a7
 class Values:
     """The numbers that the nodes of a tape have at `x`. The tape may still be growing."""
 
@@ -30,7 +30,8 @@ class Values:
 
     def at(self, tape: Tape, ids: Any) -> Any:
         """The values of one id, or of an array of them."""
-        rows, size = -int(np.min(ids, initial=0)), int(np.max(ids, initial=0)) + 1
+        low, high = (np.min(ids, initial=0), np.max(ids, initial=0)) if getattr(ids, "ndim", 0) else (ids, ids)
+        rows, size = -int(low), int(high) + 1
         with np.errstate(all="ignore"):
             while self.size < size or self.rows < rows:
                 block = tape.blocks[self.blocks] if self.blocks < len(tape.starts) else None
@@ -72,7 +73,7 @@ class Values:
             return np.bincount(rows, spread(self._read(ids) * weights, rows.size), block.size)
         return meaning(op)(*map(self._read, block.operands))
 
-# %% ../../nbs/tracing/14_start_values.ipynb #ea99a819
+# %% ../../nbs/tracing/14_start_values.ipynb #fa276cb9
 def _mended(value: Any, real: Callable[[Any], Any]) -> Any:
     """`value`, with what `real` gives for each stand-in that is, or is an unchangeable part of, it."""
     kind = type(value)
@@ -118,11 +119,20 @@ def _mend(holder: Any, real: Callable[[Any], Any]) -> list[Any]:
         if (mended := _mended(value, real)) is not value:
             store(holder, key, mended)
     parts = gc.get_referents(holder)
+    if type(holder) is dict and "__loader__" in holder:  # a module's loader can lead to a whole application
+        parts = [part for name, part in holder.items() if name not in ("__loader__", "__spec__")]
+    for part in parts:
+        if type(part) is np.ndarray and part.dtype == object and part.flags.writeable:  # as in a pandas column
+            for at, item in np.ndenumerate(part):
+                if issubclass(type(item), Traced):
+                    part[at] = real(item)
     return [p for p in parts if (gc.is_tracked(p) or type(p) in (dict, tuple)) and not issubclass(type(p), Traced)]
 
-# %% ../../nbs/tracing/14_start_values.ipynb #0b84864d
+# %% ../../nbs/tracing/14_start_values.ipynb #10ba1e90
 def _is_far(item: Any) -> bool:
-    """Whether this is an installed module, or one's globals."""
+    """Whether this is an installed module, its globals, or one of its classes."""
+    if issubclass(type(item), type):
+        return is_installed(str(item.__module__))
     scope = vars(item) if type(item) is ModuleType else item
     return type(scope) is dict and type(name := scope.get("__name__")) is str and is_installed(name)
 
@@ -150,6 +160,8 @@ def replace_kept(old_tape: Callable[[], Any], roots: list[Any], values: Callable
         numbers = values(value.ids)
         return numbers != 0 if value.truth else numbers
 
+    if old_tape() is not None:
+        gc.collect(1)  # the young objects alone, for cycles such as an ODE solver's
     near, seen = deque(roots), dict[int, Any]()
     while old_tape() is not None and near and len(seen) < 20_000:
         parts = {id(part): part for part in _mend(near.popleft(), real) if id(part) not in seen}

@@ -15,11 +15,12 @@ from scipy import sparse
 
 from ...core.jit import Array
 from ...linalg.factor import Factorization
+from ...linalg.normal import normal_solver
 from ...linalg.sparse import FaceMatrix, layout_of
 from ...model.hessian import Hessian
 from ...papers.subproblem import ConjugateGradients, Indefinite
 from ...sets.base import EPS, ConvexSet, Face, ProjectionError
-from ...sets.polyhedral_projection import normal_solver
+from ...sets.polyhedron import Polyhedron, lowest_point
 
 # %% ../../../nbs/solvers/bounded/06_set_qp.ipynb #3ce5e500
 class Reduced:
@@ -161,6 +162,10 @@ def _newton_move(state: ProjectedSearch, face: Face, solver: FaceNewton, toleran
 def minimize_on_faces(state: ProjectedSearch, solver: FaceNewton, tolerance: float, budget: int = 0) -> Array:
     """Improve a point of a set that has faces and weighted projections, and return it."""
     theta, feasible, budget = 1.0, state.feasible, budget or int(np.clip(1e5 / state.y.size, 30, 200))
+    if isinstance(feasible, Polyhedron) and feasible.rows.b.size > 100:
+        y = lowest_point(feasible, state.y, state.r, state.hessian, state.weights)
+        if y is not None and state.try_point(feasible, y):
+            return state.y
     while budget > 0 and not solver.pulse():
         before, freedom = state.gain, np.inf
         theta = state.search(feasible, -state.r / state.weights, min(1.0, theta / 0.4) or 1.0)

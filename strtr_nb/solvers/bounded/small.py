@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ball_step', 'box_ball_step', 'land', 'solve_small']
 
-# %% ../../../nbs/solvers/bounded/15_small.ipynb #39e686cc
+# %% ../../../nbs/solvers/bounded/15_small.ipynb #c10cd3ac
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ from ...model.differences import confirm
 from ...model.functions import Objective
 from ...papers.subproblem import diagonal_step, negative_curvature
 from ...sets.base import Box
-from .classical import region_weights, stiffness
+from .classical import newton_step, region_weights, stiffness
 from .iteration import LocalModel, Step, descend, first_radius, settled
 
 # %% ../../../nbs/solvers/bounded/15_small.ipynb #683d36b4
@@ -73,7 +73,7 @@ def box_ball_step(g: Array, change: Callable, solve: Callable, low: Array, high:
         best = min(s, best, key=change)
     return best
 
-# %% ../../../nbs/solvers/bounded/15_small.ipynb #b5ed3c79
+# %% ../../../nbs/solvers/bounded/15_small.ipynb #aac4d3e0
 @dataclass
 class _Run:
     """What all the points of one solve share."""
@@ -104,6 +104,13 @@ def _idle(here: "_Point", before: "_Point | None") -> Array | None:
     return idle if idle.any() and not idle.all() else None
 
 
+def _in_noise(here: "_Point", step: Step) -> bool:
+    """Whether a step on differences, after one that failed, is too short to be worth trying."""
+    if (differences := here.run.objective.differences) is None or step.decrease > 1e-11 * abs(here.fun):
+        return False
+    return bool(np.all(np.abs(step.s) <= 1e-7 * np.maximum(np.abs(here.x), differences.typical)))
+
+
 def _step(here: "_Point", radius: float) -> Step:
     objective, w = here.run.objective, here.weights
     g, hessian = here.g / w, here.hessian / w / w[:, None]
@@ -126,7 +133,7 @@ def _step(here: "_Point", radius: float) -> Step:
             t = box_ball_step(g, change, solve, low, high, radius)
     return Step(t / w, dnrm2(t), -change(t))
 
-# %% ../../../nbs/solvers/bounded/15_small.ipynb #06ffabf6
+# %% ../../../nbs/solvers/bounded/15_small.ipynb #77c270c8
 class _Point(LocalModel):
     def __init__(self, run: _Run, x: Array, fun: float, before: "_Point | None" = None, g: Any = None) -> None:
         objective, self.run, self.x, self.fun = run.objective, run, x, fun
@@ -148,7 +155,8 @@ class _Point(LocalModel):
 
     def step(self, radius: float) -> Step:
         if radius not in self._steps:
-            self._steps = {radius: _step(self, radius)}
+            step = _step(self, radius)
+            self._steps = {radius: step._replace(decrease=0.0) if self._steps and _in_noise(self, step) else step}
         return self._steps[radius]
 
     def evaluate(self, s: Array) -> float:
@@ -179,18 +187,23 @@ class _Point(LocalModel):
         return float(d @ self.hessian @ d)
 
     def newton(self) -> Step | None:
-        return None if self.run.update is not None else _newton(self)
+        known = self.run.update is None or self.run.covers(self.x)
+        return newton_step(self.run.objective, self.x, self.g, self.hessian, self.weights) if known else None
 
-    def refined(self) -> Self | None:
-        run, differences = self.run, self.run.objective.differences
-        if differences is None or differences.order not in (1, 2) or run.update is None or run.covers(self.x):
-            return None
-        if (found := confirm(differences, self.x, self.fun)) is None:
-            return None
-        run.update.matrix = found[1].hessian(run.objective.sample, self.x, self.fun)
-        return type(self)(run, self.x, self.fun, self, found[0])
+    def refined(self) -> Any:
+        return _refined(self)
 
-# %% ../../../nbs/solvers/bounded/15_small.ipynb #bd6931b9
+# %% ../../../nbs/solvers/bounded/15_small.ipynb #50dc3f0a
+def _refined(here: "_Point") -> "_Point | None":
+    run, differences = here.run, here.run.objective.differences
+    if differences is None or differences.order not in (1, 2) or run.update is None or run.covers(here.x):
+        return None
+    if (found := confirm(differences, here.x, here.fun)) is None:
+        return None
+    run.update.matrix = found[1].hessian(run.objective.sample, here.x, here.fun)
+    return _Point(run, here.x, here.fun, here, found[0])
+
+
 def _free(here: _Point) -> Array:
     objective = here.run.objective
     return (np.abs(here.g - here.slope) <= here.optimality) & (objective.lower < objective.upper)
@@ -198,15 +211,6 @@ def _free(here: _Point) -> Array:
 
 def _downhill(here: _Point) -> Array | None:
     return negative_curvature(here.hessian.__matmul__, len(here.x), _free(here), here.hessian.diagonal())
-
-
-def _newton(here: _Point) -> Step | None:
-    free, w, size = _free(here), here.weights, np.maximum(np.abs(here.x), 1.0)
-    if not free.any() or np.abs(here.x).max() > 1e6 * np.abs(here.run.objective.x0).max(initial=1.0):
-        return None
-    curvatures = np.linalg.eigvalsh((here.hessian / w / w[:, None])[free][:, free])
-    step = _step(here, dnrm2(w * size))
-    return step if curvatures[0] > 1e-10 * curvatures[-1] and np.all(np.abs(step.s) <= 0.01 * size) else None
 
 # %% ../../../nbs/solvers/bounded/15_small.ipynb #24342da3
 def _matrix(here: _Point, before: _Point | None) -> Array:

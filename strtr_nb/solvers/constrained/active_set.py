@@ -127,7 +127,7 @@ def negative_curvature(
         return (d, system) if delta > 1e-8 and curvature.along(d[:n]) < -1e-8 * d @ (metric * d) else None
     return None
 
-# %% ../../../nbs/solvers/constrained/06_active_set.ipynb #69f02186
+# %% ../../../nbs/solvers/constrained/06_active_set.ipynb #6d354b59
 def _follow(estimate: Estimate, d: Array, system: NewtonSystem, curvature: Curvature) -> Point | None:
     problem, point, n = estimate.problem, estimate.point, estimate.problem.n
     bend = curvature.along(d[:n])
@@ -138,17 +138,18 @@ def _follow(estimate: Estimate, d: Array, system: NewtonSystem, curvature: Curva
                 trial = problem.at(trial.x + system.solve(0 * d, trial.c - point.c - t * d[n:])[0][:n])
         change = trial.f - point.f + estimate.y @ (trial.c - point.c)
         drift = problem.w * (abs(trial.violation) - abs(point.violation))
-        if change < 0.05 * t**2 * bend and np.all(drift <= 1e-7 * t + t**2 * ~problem.constraints.linear):
+        if change < 0.05 * t**2 * bend and np.all(drift <= 1e-7 * t + 10 * t**2 * ~problem.constraints.linear):
             return trial if trial.finite() else None
     return None
 
-# %% ../../../nbs/solvers/constrained/06_active_set.ipynb #b81501a9
+# %% ../../../nbs/solvers/constrained/06_active_set.ipynb #2627502c
 def leave_saddle(state: State, estimate: Estimate) -> Point | bool:
     """At a stationary point: a lower point, or else whether the second-order conditions hold."""
     problem, point, (v, gradient) = state.problem, estimate.point, _stacked(estimate)
     curvature, near = problem.curvature(point, estimate.y), 1e-7 * problem.units
     below, above = v <= problem.lower + near, v >= problem.upper - near
-    held = problem.fixed | (below | above) & (abs(gradient) * problem.units > 1e-7 * state.scale)
+    slope = gradient * problem.units / state.scale
+    held = problem.fixed | (below | above) & (abs(slope) > 1e-7)
     penalty = 0.01 * state.penalty
     while found := negative_curvature(state, point, curvature, held, penalty, state.scale):
         ways = found[0], -found[0]
@@ -158,6 +159,8 @@ def leave_saddle(state: State, estimate: Estimate) -> Point | bool:
                 return lower
         if (stops := min(blocked, key=np.count_nonzero)).any():
             held = held | stops
+        elif (slight := ~held & (below & (slope > 1e-13) | above & (slope < -1e-13))).any():
+            held = held | slight
         elif (penalty := 1e3 * penalty) > 1e5 * state.penalty:
             return False
     return True

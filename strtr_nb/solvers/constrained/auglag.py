@@ -79,9 +79,10 @@ class Run:
         self.check_budget()
         problem.rescale(point)
         method.scale = problem.scale(point, problem.curvature(point, 0 * point.c)) or self.scale
-        slope, method.pairs = float(abs(point.g * problem.sizes).max()), []
-        mu = 0.02 * distance * (slope if slope > 1e-6 * method.scale else method.scale)
-        method.start(point, 0.1 * distance, mu, 0 * point.c if y is None else y)
+        slopes, method.pairs, mu = abs(point.g) * problem.sizes, [], 0.02 * method.scale
+        if slopes.max() > 1e-6 * method.scale:
+            mu = min(0.02 * slopes.max(), 0.3 * slopes.sum() / max(method.limits.count, 1))
+        method.start(point, 0.1 * distance, distance * mu, 0 * point.c if y is None else y)
         if y is None:
             method.estimate_multipliers()
 
@@ -92,7 +93,7 @@ class Run:
             self.report(estimate, estimate is path[-1])
         return bool(path)
 
-# %% ../../../nbs/solvers/constrained/08_auglag.ipynb #abb6312c
+# %% ../../../nbs/solvers/constrained/08_auglag.ipynb #3b89654c
 def _rounded(run: Run, stalled: bool, degenerate: bool) -> Estimate | None:
     """The barrier method's iterate as a solution, if it is one."""
     problem, method, conditions, box = run.problem, run.method, run.conditions, run.problem.box
@@ -100,12 +101,13 @@ def _rounded(run: Run, stalled: bool, degenerate: bool) -> Estimate | None:
     if not conditions.feasible(point):
         return None
     final = conditions.complementary(point, method.now.y)
-    if (stalled or degenerate) and not conditions.met(final, curvature):
+    if (stalled or degenerate) and not conditions.met(final):
         held = problem.fixed | np.append(final.binding(), final.y != 0)
         change = least_squares_multipliers(
             problem, method.solver, point, final.gradient, held, 1e26 if degenerate else 1e11
         )
-        final = conditions.complementary(point, final.y + change)
+        both = conditions.complementary(point, final.y + change), final
+        final = min(both, key=lambda each: (not conditions.met(each, curvature), each.optimality))
     if not conditions.met(final, curvature):
         return None
     x = np.where(final.binding(), np.where(final.gradient > 0, box.lower, box.upper), point.x)
@@ -130,7 +132,7 @@ class _Progress:
 
 def _diverged(run: Run, point: Point, far: float = 1e10) -> bool:
     first, box, x = run.first, run.problem.box, point.x
-    if first.f - point.f > far * run.scale:
+    if first.f - point.f > far * max(run.scale, abs(first.f)):
         if abs(x * (np.where(x > 0, box.upper, -box.lower) == np.inf)).max() > far * max(1.0, abs(first.x).max()):
             return True
     return unbounded(x, point.f, first.x, first.f)

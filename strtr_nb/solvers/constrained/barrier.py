@@ -117,7 +117,7 @@ def next_mu(state: State, d: Direction, infeasibility: float, most: float) -> fl
         mu = min(max(mu, min(promise - mean, 100 * mean), 4 * mean * jammed), most)
     return state.mu if 0.5 * state.mu < mu < 2 * state.mu else float(mu)
 
-# %% ../../../nbs/solvers/constrained/04_barrier.ipynb #ad82c771
+# %% ../../../nbs/solvers/constrained/04_barrier.ipynb #b789fa99
 class Model:
     """Newton's model of the barrier subproblem, whose gradient in v is `gradient` apart from the barrier."""
 
@@ -154,7 +154,8 @@ class Model:
 
     def barrier(self, gap: Array) -> float:
         """The barrier term at these gaps, apart from a constant."""
-        return float(np.sum(self.tilt * gap) - self.state.mu * np.log(gap / self.now.gap).sum())
+        logs = 0.0 if gap is self.now.gap else np.log(gap / self.now.gap).sum()
+        return float(np.sum(self.tilt * gap) - self.state.mu * logs)
 
     def barrier_slope(self, d: Direction) -> float:
         return float(d.gap @ (self.tilt - self.state.mu / self.now.gap))

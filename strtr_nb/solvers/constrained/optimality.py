@@ -34,7 +34,7 @@ class Estimate:
         fields |= {"constr_violation": float(abs(point.violation).max(initial=0.0)), "multipliers": self.y}
         return fields | {"bound_multipliers": np.where(self.binding(), -self.gradient, 0.0)}
 
-# %% ../../../nbs/solvers/constrained/02_optimality.ipynb #84c29b28
+# %% ../../../nbs/solvers/constrained/02_optimality.ipynb #00e35ff0
 class Conditions:
     """The tests of feasibility and stationarity. `ctol` is the user's limit on the violation, or None."""
 
@@ -62,7 +62,8 @@ class Conditions:
 
     def _noise(self, estimate: Estimate, curvature: Curvature) -> Array:
         point, y = estimate.point, abs(estimate.y)
-        total = 1e3 * EPS * (abs(point.g) + point.magnitudes.T @ y) + point.objective.gradient_error
+        total = np.minimum(1e3 * EPS * (abs(point.g) + point.magnitudes.T @ y), 1e-5 * abs(point.g).max())
+        total += point.objective.gradient_error
         for block, rows in point.constraints.nonlinear:
             total += 0.0 if block.differences is None else y[rows].sum() * block.differences.error
         return total + sum(gradient_noise(point.x, part, unit=self.problem.floors) for part in curvature())

@@ -66,6 +66,8 @@ def _way_down(phase: Restoration) -> Point | None:
     held = problem.fixed | (limits.total(1.0 * (z * problem.units[limits.at] ** 2 > 1e3 * value * gap)) > 0)
     found = negative_curvature(phase, point, curvature, held, (phase.omega / problem.w) ** 2, value)
     ways = ([found[0][:n]] if found else []) + [np.random.default_rng(0).normal(size=n) * problem.sizes * ~held[:n]]
+    slope = (point.JT @ (phase.omega**2 * point.violation)) * ~held[:n] * problem.sizes
+    ways += [value / square * slope * problem.sizes] if (square := slope @ slope) > 1e-100 * value**2 else []
     trials = (problem.at(point.x + sign * t * d) for d in ways for t in (1, 0.2, 0.03, 1e-3) for sign in (1, -1))
     return next((trial for trial in trials if phase.value(trial) < (1 - 1e-8) * value and trial.finite()), None)
 

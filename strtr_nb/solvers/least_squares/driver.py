@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['solve_fit']
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #23052e8e
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #e137b566
 import contextlib
 import functools
 import math
@@ -17,18 +17,20 @@ import numpy as np
 from ...core.jit import Array
 from ...core.result import Result, Status
 from ...core.stopping import EPS
-from ...model.differences import read_pattern, typical_sizes
+from ...model.differences import read_pattern
 from ...model.from_trace import TraceError, verify
-from ...model.probes import Neighbourhood, lower_point, random_direction, sample_gradients
+from ...model.probes import SAMPLING_STEP, Neighbourhood, lower_point, random_direction, sample_gradients
+from ...model.schedule import FIXED
 from ..bounded.iteration import descend, first_radius
-from .gauss_newton import Fit, GaussNewton, gradient
+from .gauss_newton import Fit, GaussNewton, gradient, near_minimizer
 from .residuals import Residuals, jacobian_is_wrong
-from .steps import column_squares
+from .steps import column_squares, solve_normal
+from ...tracing.tape import SWITCHES
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #0c13e22d
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #3abcc95a
 def _sizes(last: GaussNewton) -> Array:
     residuals, x, diagonal = last.fit.residuals, last.x, last.at.diagonal
-    size = np.maximum(np.abs(x), typical_sizes(residuals.x0))
+    size = np.maximum(np.abs(x), residuals.typical)
     if diagonal is None or residuals.differences is not None or not (unknown := (x == 0) & (diagonal == 0)).any():
         return size
     for side in (1e-9, -1e-9):
@@ -55,12 +57,30 @@ def _flat_directions(last: GaussNewton, size: Array, free: Array) -> Array:
         flat = np.vstack([flat[:10], np.where(inward, inward * np.abs(mixtures), mixtures)])
     return flat / np.abs(flat / size).max(axis=1, keepdims=True)
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #dea61f2a
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #83a2a1bb
+def _may_show_ties(residuals: Residuals) -> bool:
+    if not hasattr(residuals.traced, "sweeps"):
+        return residuals.differences is None
+    ops = [stage.op for stage in residuals.traced.sweeps.schedule.stages if stage.level != FIXED]
+    return any(op[1] % 1 if isinstance(op, tuple) else op in SWITCHES or op in ("operation", "hold") for op in ops)
+
+
+def _has_no_flat_direction(last: GaussNewton, size: Array) -> bool:
+    matrix = last.at.matrix
+    if not (
+        isinstance(matrix, np.ndarray) and size.size <= 200 and (last.at.diagonal * size**2).min() > 1e-10 * last.fun
+    ):
+        return False
+    return solve_normal(matrix.T.dot(matrix), last.g)[2] > 3e-8
+
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #61f52a27
 def _lower_point(last: GaussNewton) -> Array | None:
     fit, at, residuals, x = last.fit, last.at, last.fit.residuals, last.x
     if last.fun <= 1e-12 * fit.unit:
         return None
     (lower, upper), size = residuals.bounds, _sizes(last)
+    if (firm := _has_no_flat_direction(last, size)) and not _may_show_ties(residuals):
+        return None
     noise = 1e-9 * last.fun + 100 * EPS * (at.terms @ np.abs(x))
     functions = (
         lambda point: fit.loss.cost(residuals.values(point)),
@@ -68,14 +88,31 @@ def _lower_point(last: GaussNewton) -> Array | None:
         lambda point: np.minimum(np.maximum(point, lower), upper),
     )
     tolerance = np.maximum(np.abs(at.slope), 1e-7 * at.terms + 1e-9 * last.fun / size)
-    near = Neighbourhood(x, last.fun, last.g, *functions, size, noise, tolerance.min())
+    smooth = SAMPLING_STEP * abs(at.matrix).T @ (abs(at.matrix) @ size) if firm else 0.0  # a change that is no jump
+    near = Neighbourhood(x, last.fun, last.g, *functions, size, noise, tolerance.min() + 2 * smooth)
     free = (lower < upper) & (((lower < x) & (x < upper)) | (np.abs(last.g) <= tolerance))
-    flat = _flat_directions(last, size, free) if isinstance(at.matrix, np.ndarray) and x.size <= 200 else None
+    dense = isinstance(at.matrix, np.ndarray) and x.size <= 200
+    flat = () if firm else _flat_directions(last, size, free) if dense else None
     steps = residuals.monitor.nit
     found = lower_point(near, sample_gradients(near), free, 20 if steps <= 2 else min(20, steps // 8), flat)
     return None if found is None else found[0]
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #1700d701
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #35362ef2
+def _below_noise(last: GaussNewton) -> bool:
+    residuals = last.fit.residuals
+    if residuals.traced is not None or residuals.monitor.options.gtol is not None or not (step := near_minimizer(last)):
+        return False
+    for spacing in (1e-8, 1e-6, 1e-4):
+        line = last.x + np.outer(np.arange(-6, 7), spacing * random_direction(last.x))
+        with contextlib.suppress(ArithmeticError, ValueError):  # what the math module raises outside a domain
+            bends = np.diff([residuals.call(np.clip(point, *residuals.bounds)) for point in line], 4, axis=0)
+            noise = min(map(last.fit.loss.cost, bends / 70**0.5))
+            if step.decrease <= 9 * noise <= 1e-5 * residuals.monitor.rows[0]["fun"]:
+                last.remark = "the step that is left would be lost in the noise of the residuals"
+                return True
+    return False
+
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #a849f027
 def _run(fit: Fit, x: Array, f: Array) -> tuple[Status, GaussNewton, float]:
     first, monitor = GaussNewton(fit, x, f, fit.loss.cost(f)), fit.residuals.monitor
     fit.unit = fit.unit or min(1.0, first.fun)
@@ -83,6 +120,7 @@ def _run(fit: Fit, x: Array, f: Array) -> tuple[Status, GaussNewton, float]:
         radius = first_radius(first.x, first.weights if first.usable() else np.ones(len(x)), monitor.options, share=1.0)
         status, last, radius = descend(first, radius, monitor)
         assert isinstance(last, GaussNewton)
+        status = Status.SUCCESS if status == Status.STALLED and _below_noise(last) else status
         if status != Status.SUCCESS or (lower := _lower_point(last)) is None:
             return status, last, radius
         if (limit := monitor.exhausted()) is not None:
@@ -92,7 +130,7 @@ def _run(fit: Fit, x: Array, f: Array) -> tuple[Status, GaussNewton, float]:
         if (limit := monitor.accept(lower, first.fun, first.optimality, **first.record())) is not None:
             return limit, first, radius
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #9ba13436
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #0d7b2577
 def _agrees(residuals: Residuals, x: Array, real: Array, first: Array) -> bool:
     ours = residuals.traced.values(x)
     if ours.shape == real.shape and (np.abs(ours - real) <= 1e-14 * np.minimum(np.abs(first), 1.0)).all():
@@ -105,8 +143,8 @@ def _agrees(residuals: Residuals, x: Array, real: Array, first: Array) -> bool:
 
 
 def _agrees_around(residuals: Residuals, x: Array, first: Array) -> bool:
-    d = 1e-3 * random_direction(np.maximum(np.abs(x), typical_sizes(residuals.x0)))
-    for point in (np.clip(x + d, *residuals.bounds), np.clip(x - d, *residuals.bounds)):
+    d = 1e-3 * random_direction(np.maximum(np.abs(x), residuals.typical))
+    for point in np.minimum(np.maximum((x + d, x - d), residuals.bounds[0]), residuals.bounds[1]):
         with contextlib.suppress(ArithmeticError, ValueError):  # what the math module raises outside a domain
             if not _agrees(residuals, point, residuals.call(point), first):
                 return False
@@ -121,15 +159,16 @@ def _try_tracing(residuals: Residuals, trace: Callable[[], Any], f: Array) -> st
         return f"fun could not be traced: {error}"
     return "" if _agrees(residuals, residuals.x0, f, f) else "the traced function differs from fun at the start"
 
-# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #c310f493
+# %% ../../../nbs/solvers/least_squares/04_driver.ipynb #259fa521
 def solve_fit(fit: Fit, trace: Any, jac: Any, pattern: Any, diff_step: Any, report: dict[str, Any]) -> Result:
     """Solve and verify. `trace` returns the trace, or is the reason not to make one. The path is noted in `report`."""
     residuals, monitor, x = fit.residuals, fit.residuals.monitor, fit.residuals.x0
-    f = residuals.call(x)
+    f, monitor.copying = residuals.call(x), False
     report.update(fun=f, cost=fit.loss.cost(f))  # in case the budget runs out before the first Jacobian
     pattern = None if pattern is None else read_pattern(pattern, (len(f), len(x)))
     for j in (~np.isfinite(f)).nonzero()[0][:1]:
-        raise ValueError(f"the residuals are not finite at the start x0: entry {j} is non-finite")
+        advice = "Look for NaN in the data, and start inside the function's domain"
+        raise ValueError(f"the residuals are not finite at the start x0: entry {j} is non-finite. {advice}")
     if not (reason := _try_tracing(residuals, trace, f) if callable(trace) else trace):
         report.update(path="traced", path_reason="")
         status, last, radius = _run(fit, x, f)
@@ -155,6 +194,6 @@ def solve_fit(fit: Fit, trace: Any, jac: Any, pattern: Any, diff_step: Any, repo
         Status.WRONG_GRADIENT: f"{'jac' if callable(jac) else 'jac_sparsity'} disagrees with differences of fun",
         Status.UNBOUNDED: "the fit keeps improving as x runs off to infinity",
     }
-    status, detail = Status.STALLED if status == Status.UNBOUNDED else status, details.get(status, "")
+    status, detail = Status.STALLED if status == Status.UNBOUNDED else status, details.get(status, last.remark)
     fields = {"residuals": last.f, "radii": np.array([radius])}
     return monitor.result(status, last.x, last.fun, last.g, last.optimality, detail, **fields)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LOSSES', 'DIFFERENCES_LIMIT', 'Loss', 'Residuals', 'jacobian_is_wrong']
 
-# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #45b3ad43
+# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #c4cbc83e
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from ...core.jit import Array
 from ...core.monitor import Monitor
 from ...core.options import check_choice, check_number
-from ...model.differences import Differences, SparseDifferences
+from ...model.differences import Differences, SparseDifferences, typical_sizes
 from ...model.functions import read_array
 
 # %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #a2da6e0a
@@ -39,7 +39,7 @@ LOSSES: dict[str, Callable[[Array], Any] | None] = {
     "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
 }
 
-# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #71eef4de
+# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #f1ca8e6c
 class Loss:
     """The cost of a vector of residuals. `loss` is a name, or a function from z to an array of shape (3, m)."""
 
@@ -58,7 +58,7 @@ class Loss:
 
     def cost(self, residuals: Array) -> float:
         if self.function is None:
-            return 0.5 * float(residuals @ residuals)
+            return 0.5 * float(residuals.dot(residuals))
         return 0.5 * self.scale**2 * float(self._terms(residuals)[0].sum()) if np.isfinite(residuals).all() else np.nan
 
     def influence(self, residuals: Array) -> Array:
@@ -91,7 +91,7 @@ def _read_jacobian(value: Any, shape: tuple[int, int]) -> Any:
         raise ValueError(f"jac must return a matrix of shape {shape}, not {value.shape}")
     return value
 
-# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #c3ace055
+# %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #c6b6314a
 DIFFERENCES_LIMIT = 10**8
 
 
@@ -100,6 +100,7 @@ class Residuals:
 
     def __init__(self, fun: Callable, x0: Array, bounds: tuple[Array, Array], monitor: Monitor) -> None:
         self.fun, self.x0, self.bounds, self.monitor = fun, x0, bounds, monitor
+        self.typical = typical_sizes(x0)
         self.traced: Any = None
         self.differences: Any = None
         self.jac: Callable | None = None
@@ -109,7 +110,8 @@ class Residuals:
         """The user's function itself, even if it has been traced."""
         self.monitor.spend()
         out = self.fun(x.copy())
-        out = np.array(out, ndmin=1) if x.dtype == complex else np.atleast_1d(read_array(out, "fun"))
+        out = np.array(out) if x.dtype.kind == "c" else read_array(out, "fun")
+        out = out if out.ndim else out.reshape(1)
         if out.ndim > 1 or out.size == 0:
             raise ValueError(f"fun must return a vector of residuals, not an array of shape {out.shape}")
         if self.m not in (0, out.size):

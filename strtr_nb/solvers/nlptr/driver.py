@@ -62,7 +62,7 @@ def _nothing_to_gain(state: State, step: Proposal) -> bool:
         or gain <= share * state.tolerance.aim * objective_scale(state) + step.penalty * state.theta_noise
     )
 
-# %% ../../../nbs/solvers/nlptr/05_driver.ipynb #035dee10
+# %% ../../../nbs/solvers/nlptr/05_driver.ipynb #45dc914a
 class _Progress:
     def __init__(self, state: State) -> None:
         self.state, self.failures, self.idle, self._record = state, 0, 0, (state.error, state.theta)
@@ -83,7 +83,9 @@ class _Progress:
         self.level, self._f = (self.level + 1) * same, state.point.f
 
     def stalled(self, step: Proposal) -> bool:
-        return self.state.radius < 1e-14 or self.idle >= 8 or (step.length < 1e-15 and self.failures > 1)
+        state = self.state
+        coarse = state.functions.coarse and state.radius < 1e-6 and state.violation < 1e-8
+        return coarse or state.radius < 1e-14 or self.idle >= 8 or (step.length < 1e-15 and self.failures > 1)
 
     def blocked(self, step: Proposal) -> bool:
         theta, past = self.state.theta, self._thetas
@@ -108,7 +110,23 @@ def _try_step(state: State, step: Proposal, progress: _Progress) -> None:
         if state.outside and progress.failures > 1 and state.theta > step.length:
             reshape_region(state)
 
-# %% ../../../nbs/solvers/nlptr/05_driver.ipynb #031b5424
+# %% ../../../nbs/solvers/nlptr/05_driver.ipynb #b5511cde
+def _recover(run: "_Search") -> Status | None:
+    state, run.progress = run.state, _Progress(run.state)
+    if refine_model(state):
+        state.radius = 1.0
+        return None
+    if first_order(state, lenient=True):
+        if not _negative_curvature(state):
+            return Status.SUCCESS
+        run.detail = "x is stationary but the curvature there is negative, and no step along it was accepted"
+    if state.relaxed or not (_degenerate(state, 1e4) or (np.abs(state.model.A).max(axis=1) < 1e-8).any()):
+        return Status.STALLED
+    run.detail = ""
+    widen_limits(state)
+    return None
+
+# %% ../../../nbs/solvers/nlptr/05_driver.ipynb #74891b79
 class _Search:
     def __init__(self, state: State) -> None:
         self.state, self.restore, self.progress = state, Restoration(state), _Progress(state)
@@ -153,28 +171,13 @@ class _Search:
             self.progress = _Progress(state)
             return self.restore()
         if stalled:
-            return self._recover()
+            return _recover(self)
         _try_step(state, step, self.progress)
         return None
 
     def _stays_degenerate(self) -> bool:
         self.degenerate_steps += _degenerate(self.state, 1e4)
         return self.degenerate_steps > 40 or (self.degenerate_steps > 3 and _degenerate(self.state, 1e9))
-
-    def _recover(self) -> Status | None:
-        state, self.progress = self.state, _Progress(self.state)
-        if refine_model(state):
-            state.radius = 1.0
-            return None
-        if first_order(state, lenient=True):
-            if not _negative_curvature(state):
-                return Status.SUCCESS
-            self.detail = "x is stationary but the curvature there is negative, and no step along it was accepted"
-        if state.relaxed or not (_degenerate(state, 1e4) or (np.abs(state.model.A).max(axis=1) < 1e-8).any()):
-            return Status.STALLED
-        self.detail = ""
-        widen_limits(state)
-        return None
 
 # %% ../../../nbs/solvers/nlptr/05_driver.ipynb #cbf0771b
 def _perturbed_restart(state: State) -> Point | None:

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['WorkingSet', 'approach', 'descend', 'Limits', 'rescaled', 'EqualityModel', 'fit_multipliers', 'GeneralModel']
 
-# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #ad246042
+# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #b660839a
 import math
 import time
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg.lapack import dgesdd
 from scipy.optimize import nnls
 
 from ...core.dense import blend, combine, times
@@ -22,7 +23,7 @@ from ...papers.nlptr_driver import Point
 from ...papers.trial_step import INNER, choose_step
 from ...papers.utr_cases import ball_minimizer
 
-# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #16f0d6cd
+# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #7467a42b
 @kernel
 def _ratio_test(z: Array, d: Array, low: Array, high: Array, negligible: Array) -> tuple[float, int]:
     """The share of the move d that keeps z within its limits, and the entry that blocks it (or -1)."""
@@ -34,12 +35,28 @@ def _ratio_test(z: Array, d: Array, low: Array, high: Array, negligible: Array) 
                 share, blocking = room, i
     return share, blocking
 
-# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #f187758b
+
+@kernel
+def _reach(A: Array, z: Array, side: Array, low: Array, high: Array, target: Array) -> tuple[float, int, Array]:
+    n, d, negligible, size = target.size, np.empty(z.size), np.empty(z.size), 0.0
+    for j in range(n):
+        d[j], size = 0.0 if side[j] else target[j] - z[j], max(size, abs(target[j]), abs(z[j]))
+    for i in range(z.size):
+        row = terms = 0.0
+        for j in range(n if i >= n and not side[i] else 0):
+            row, terms = row + A[i - n, j] * target[j], terms + abs(A[i - n, j] * d[j])
+        if i >= n:
+            d[i] = 0.0 if side[i] else row - z[i]
+        negligible[i] = 1e-12 * terms + 20 * EPS * size
+    share, blocking = _ratio_test(z, d, low, high, negligible)
+    return share, blocking, d
+
+# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #897959f6
 class WorkingSet:
     """A step s and its rows As, stacked in z, between `low` and `high`. `side` is ±1 for entries held at a limit."""
 
     def __init__(self, A: Array, low: Array, high: Array, guess: Array | int = 0, deadline: float = math.inf) -> None:
-        self.A, self.low, self.high, self.n, self.deadline = A, low, high, A.shape[1], deadline
+        self.A, self.low, self.high, self.n, self.deadline = np.ascontiguousarray(A), low, high, A.shape[1], deadline
         self.side = np.where(low > 0, -1, np.where((high < 0) | (low == high), 1, guess))
         self.z = np.where(self.side < 0, low, np.where(self.side > 0, high, 0.0))
 
@@ -52,11 +69,7 @@ class WorkingSet:
 
     def reach(self, target: Array) -> tuple[float, int, Array]:
         """How much of the way to the step `target` is feasible, what blocks it, and the whole move in z."""
-        d = np.where(self.side == 0, np.concatenate([target, self.A @ target]) - self.z, 0.0)
-        rounding = 20 * EPS * max(np.abs(target).max(), np.abs(self.z[: self.n]).max())
-        negligible = np.concatenate([np.zeros(self.n), 1e-12 * np.abs(self.A) @ np.abs(d[: self.n])]) + rounding
-        share, blocking = _ratio_test(self.z, d, self.low, self.high, negligible)
-        return share, blocking, d
+        return _reach(self.A, self.z, self.side, self.low, self.high, target)
 
     def advance(self, share: float, blocking: int, d: Array) -> bool:
         """Make the move, and hold the entry that blocks it. Returns whether there was one."""
@@ -70,24 +83,26 @@ class WorkingSet:
         """By how much each multiplier has the wrong sign. That of an equality never has."""
         return np.where(self.low < self.high, -self.side * multipliers, 0.0)
 
-# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #bdc8a991
+# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #d30978ef
 def _least_squares_in_ball(M: Array, b: Array, radius: float) -> tuple[Array, float]:
     """The shortest minimizer of ‖Mp − b‖ on ‖p‖ ≤ radius, and its multiplier."""
-    if not M.size:
+    if not (M.size and np.count_nonzero(b)):
         return np.zeros(M.shape[1]), 0.0
-    U, S, Vt = linalg.svd(M, full_matrices=False, check_finite=False)
-    kept = np.flatnonzero(S > 1e-13 * S[0])[::-1]
-    p, sigma = ball_minimizer(S[kept] ** 2, -S[kept] * (b @ U[:, kept]), radius)
-    return p @ Vt[kept], sigma
+    U, S, Vt, failed = dgesdd(M, 1, 0)
+    if failed:
+        U, S, Vt = linalg.svd(M, full_matrices=False, check_finite=False, lapack_driver="gesvd")
+    S = S[: (rank := np.count_nonzero(S > 1e-13 * S[0]))][::-1]
+    p, sigma = ball_minimizer(S * S, -S * (b @ U)[:rank][::-1], radius)
+    return p[::-1] @ Vt[:rank], sigma
 
-# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #1b3a4bf7
+# %% ../../../nbs/solvers/nlptr/02_linearization.ipynb #860999fd
 def approach(work: WorkingSet, radius: float) -> Array:
     """Bring As as near to its limits as the bounds and the radius allow, and widen them to where it got. Returns s."""
     A, n = work.A, work.n
     for free, rows in work.faces():
         s = np.where(free, 0.0, work.z[:n])
         room = math.sqrt(max(0.0, radius * radius - s @ s))
-        s[free], sigma = _least_squares_in_ball(A[rows][:, free], (work.z[n:] - A @ s)[rows], room)
+        s[free], sigma = _least_squares_in_ball(A.compress(rows, 0).compress(free, 1), (work.z[n:] - A @ s)[rows], room)
         if work.advance(*work.reach(s)):
             continue
         residual = np.where(rows, A @ s - work.z[n:], 0.0)

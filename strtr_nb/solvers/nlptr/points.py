@@ -20,17 +20,21 @@ from ...model.functions import Objective
 from ...model.quasi_newton import DenseUpdate, secant_update
 from ...papers.nlptr_driver import Point
 
-# %% ../../../nbs/solvers/nlptr/01_points.ipynb #a06209e1
+# %% ../../../nbs/solvers/nlptr/01_points.ipynb #56bf3a8d
 class _Secants:
     """An SR1 Hessian for each of `count` functions, stacked along the last axis."""
 
-    def __init__(self, n: int, count: int) -> None:
-        self.matrices = np.zeros((n, n, count))
+    def __init__(self, n: int, count: int, scaled: bool = False) -> None:
+        self.matrices, self.fresh = np.zeros((n, n, count)), scaled
 
     def update(self, s: Array, before: Array, after: Array, weights: Array, error: float) -> None:
         """Learn from the step s, which changed the gradients (rows) from `before` to `after`."""
         change, expected = (after - before).T, np.tensordot(s, self.matrices, 1)
         informative = np.abs(s) @ np.abs(change - expected) > error * (np.abs(after) @ np.abs(s))
+        if self.fresh and informative[0] and 0 < (bend := s @ change[:, 0] / (s @ s)) < math.inf:
+            self.matrices = 0.5 * bend * np.eye(s.size)[..., None]
+            expected = 0.5 * bend * s[:, None]
+        self.fresh = False
         updated = secant_update(self.matrices, s[:, None], np.where(informative, change, expected), "sr1")
         self.matrices = np.where(np.isfinite(updated).all(axis=(0, 1)), updated, self.matrices)
 
@@ -65,12 +69,22 @@ def _hessian_near_bounds(objective: Objective, x: Array) -> Array:
         H[:, j] = (objective.gradient(np.where(np.arange(x.size) == j, moved, x)) - g) / h[j]
     return np.where(np.abs(h) >= np.abs(h)[:, None], H, H.T)
 
-# %% ../../../nbs/solvers/nlptr/01_points.ipynb #f9ac1c67
+# %% ../../../nbs/solvers/nlptr/01_points.ipynb #8f9d799f
 _ONE = np.ones(1)
 
 
 def _dense(matrix: Any) -> Array:
     return np.ascontiguousarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
+def _conflict(functions: "Functions", violations: Array, bounds: Iterable[int] = ()) -> str:
+    """A clause that names the violated rows, worst first, and the variables whose `bounds` are in their way."""
+    blocks, size = list(enumerate(functions.constraints.blocks)), np.abs(violations)
+    rows = [f"row {i} of " * (block.m > 1) + f"constraint {k}" for k, block in blocks for i in range(block.m)]
+    names = [rows[i] for i in np.argsort(-size, kind="stable") if size[i] > 1e-6 * size.max()]
+    held = [f"x[{j}]" for j in bounds]
+    within = f" within the bounds on {_listed(held)}" if held else ""
+    return f"{_listed(names)} cannot be met{' together' * (len(names) > 1)}{within}"
 
 
 def _listed(names: list[str]) -> str:
@@ -85,9 +99,11 @@ def _add_symmetric(total: Array, part: Array) -> None:
             entry = (part[i, j] + part[j, i]) / 2
             total[i, j] += entry if abs(entry) < 1e150 else 0.0
 
-# %% ../../../nbs/solvers/nlptr/01_points.ipynb #e315af40
+# %% ../../../nbs/solvers/nlptr/01_points.ipynb #a197a78b
 class Functions:
     """The objective and the constraints, evaluated together."""
+
+    conflict = _conflict
 
     def __init__(self, objective: Objective, constraints: Constraints) -> None:
         self.objective, self.constraints, self.target = objective, constraints, constraints.lower
@@ -97,10 +113,15 @@ class Functions:
         self._rows = np.zeros(constraints.m, bool)  # those without a Hessian
         for block, rows in constraints.nonlinear:
             self._rows[rows] = block.second is None
-        self._of_f = None if objective.has_hessian else _secants(objective.n, 1)
+        self._of_f: Any = None if objective.has_hessian else _Secants(objective.n, 1, scaled=True)
         if objective.strategy is not None and not objective.has_hessian:
             self._of_f = _SharedSecant(objective.new_update(objective.x0, _ONE))
         self._of_c = None if constraints.has_hessian else _secants(objective.n, int(self._rows.sum()))
+
+    @property
+    def coarse(self) -> bool:
+        """Whether there are differences, and secant matrices that `refine` has yet to replace."""
+        return self.differenced and not (self._of_f is None and self._of_c is None)
 
     def at(self, x: Array) -> Point:
         return Point(x, self.objective.value(x), self.constraints.values(x))
@@ -137,15 +158,6 @@ class Functions:
         changed |= self.objective.measure() | self.constraints.measure()
         self._of_f = self._of_c = None
         return changed and self.differentiate(point)
-
-    def conflict(self, violations: Array, bounds: Iterable[int] = ()) -> str:
-        """A clause that names the violated rows, worst first, and the variables whose `bounds` are in their way."""
-        blocks, size = list(enumerate(self.constraints.blocks)), np.abs(violations)
-        rows = [f"row {i} of " * (block.m > 1) + f"constraint {k}" for k, block in blocks for i in range(block.m)]
-        names = [rows[i] for i in np.argsort(-size, kind="stable") if size[i] > 1e-6 * size.max()]
-        held = [f"x[{j}]" for j in bounds]
-        within = f" within the bounds on {_listed(held)}" if held else ""
-        return f"{_listed(names)} cannot be met{' together' * (len(names) > 1)}{within}"
 
 # %% ../../../nbs/solvers/nlptr/01_points.ipynb #9d9564d2
 _dlasrt, _INCREASING = routine("lapack", "dlasrt", 4), ord("I")  # LAPACK's sort

@@ -153,6 +153,11 @@ def test_problem_library(name):
     assert name not in ("chain", "catenary") or abs(result.fun - catenary_energy()) < 1e-4
 
 
+def test_steps_do_not_multiply_on_a_finer_grid():
+    results = [solve(p.fun, p.x0, p.constraints, p.bounds) for p in map(PROBLEMS["steering"], (1000, 50_000))]
+    assert all(result.success for result in results) and results[1].nit <= results[0].nit + 3
+
+
 def test_many_inequalities():
     n = 2000
     y = np.linspace(0, 1, n) + 0.2 * np.random.default_rng(0).normal(size=n)

@@ -22,7 +22,7 @@ from .active_set import leave_saddle, sides_from_gradient, sides_from_path, solv
 from .barrier import FIRST_PENALTY
 from .filter import Method
 from .lagrangian import Lagrangian, Point
-from .newton import least_squares_multipliers
+from .newton import least_squares_multipliers, take_units
 from .optimality import Conditions, Estimate
 from .restoration import conflict, restore
 
@@ -47,11 +47,11 @@ class Run:
 
     def __init__(self, problem: Lagrangian, first: Point, options: AuglagOptions, monitor: Monitor) -> None:
         self.problem, self.first, self.monitor, self.retried = problem, first, monitor, False
-        problem.rescale(first)
+        take_units(problem, solver := SaddleSolver(), first)
         self.warm = _earlier(options, "multipliers", first.c.shape)
         self.latest = Estimate(problem, first, 0 * first.c if self.warm is None else self.warm)
         radius = 10.0 if options.initial_radius is None else options.initial_radius / problem.sizes.max()
-        self.method = method = Method(problem, SaddleSolver(), radius)
+        self.method = method = Method(problem, solver, radius)
         method.scale = self.scale = problem.scale(first, problem.curvature(first, self.latest.y)) or 1.0
         if (penalty := _earlier(options, "penalty", ())) is not None:
             method.relative = float(np.clip(penalty / self.scale, FIRST_PENALTY, 1e14))
@@ -148,7 +148,8 @@ def _descend(run: Run) -> Status:
         estimate, violation = Estimate(problem, point, y), abs(problem.w * (point.c - s)).max(initial=0.0)
         products = gap @ z / (abs(point.g) @ problem.sizes + 1e-3 * method.scale)
         progress.note(method, trial, np.array([violation, estimate.optimality, products]))
-        near = tolerance.explicit or method.length <= 1e-5 * problem.extent(point) or 0 < products < 1e-10
+        spent = 0 < products < 1e-10 or 0 < gap @ z < 1e-14 * gap.size * method.scale
+        near = tolerance.explicit or method.length <= 1e-5 * problem.extent(point) or spent
         stuck = progress.failed > 2 or progress.idle > (5 if method.length < 1e-7 else 40)
         degenerate = abs(y / problem.w).max(initial=0.0) > 1e7 * abs(point.g) @ problem.sizes > 0
         ready = stuck or degenerate or near and estimate.optimality <= tolerance.target

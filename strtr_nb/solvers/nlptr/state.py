@@ -244,19 +244,28 @@ def _multiplier_terms(state: State) -> Array:
     return np.abs(state.model.multipliers) @ np.abs(state.point.J) * state.scaling.units
 
 
+def _cancelled(state: State, share: float) -> Array:
+    """The residual in each variable that a cancellation to this `share` leaves."""
+    own = np.abs(state.point.g) * state.scaling.units + _multiplier_terms(state)
+    spread = (share if state.functions.differenced else 100 * EPS) * state.steepest
+    return np.minimum(share * state.steepest, share * own + spread)
+
+
 def _stationary(state: State, lenient: bool) -> bool:
     tolerance, units = state.tolerance, state.scaling.units
     if tolerance.explicit:
         return state.optimality <= tolerance.target
     if not lenient:
         excess = state.error - 1e-10 * state.steepest
+        if excess <= tolerance.target and state.steepest > 1e3:
+            excess = (np.abs(state.residual) * units - _cancelled(state, 1e-10)).max()
         return excess <= tolerance.target and excess <= tolerance.aim * objective_scale(state)
     H = rescaled(state.H, units, units)
     rounding = gradient_noise(state.point.x / units, H) * (100 if state.functions.differenced else 1)
     noise = rounding + 100 * EPS * _multiplier_terms(state) + np.minimum(1e6 * rounding, 1e-6)
     noise = np.minimum(noise, 1e-6 * max(state.first_slope, state.steepest, min(1.0, _curvature(state, units))))
     noise += state.functions.objective.gradient_error * units
-    return bool((np.abs(state.residual) * units <= 1e-6 * tolerance.scale + noise + 1e-7 * state.steepest).all())
+    return bool((np.abs(state.residual) * units <= 1e-6 * tolerance.scale + noise + _cancelled(state, 1e-7)).all())
 
 # %% ../../../nbs/solvers/nlptr/03_state.ipynb #bfb37b97
 def _complementary(state: State, lenient: bool) -> bool:

@@ -257,6 +257,28 @@ def test_a_small_circle_from_a_start_of_ordinary_size():
     assert result.success and np.allclose(result.x / 1e-7, -root, rtol=1e-5)
 
 
+def quadratic_in_units(seed, unit, share, method):
+    """A convex problem in which a `share` of the variables are in a tiny unit, from a start of ordinary size."""
+    rng = np.random.default_rng(seed)
+    m = rng.integers(1, 2 * (n := rng.integers(2, 9)))
+    c, A, inside = 2 * rng.normal(size=n), rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.6), rng.random(n)
+    b, x0, u = A @ inside + rng.random(m), rng.random(n), np.where(rng.random(n) < share, unit, 1.0)
+    ball = NonlinearConstraint(lambda x: np.sum((x / u - inside) ** 2), -np.inf, 1)
+    rows = [LinearConstraint(A / u, -np.inf, b), ball][: 1 + (seed % 4 == 2)]
+    return st.minimize(lambda x: np.sum((x / u - c) ** 2), x0, method=method, constraints=rows)
+
+
+@pytest.mark.parametrize("method", ["auglag", "nlptr"])
+@pytest.mark.parametrize("seed", [2, 6, 10, 12, 38])
+def test_tiny_variables_from_a_start_of_ordinary_size(seed, method):
+    least = quadratic_in_units(seed, 1.0, 1.0, method).fun
+    result = quadratic_in_units(seed, 1e-9, 1.0, method)
+    assert result.success and np.isclose(result.fun, least, rtol=1e-5)
+    for unit in (1e-9, 1e-12):
+        mixed = quadratic_in_units(seed, unit, 0.5, method)
+        assert not mixed.success or np.isclose(mixed.fun, least, rtol=1e-5)
+
+
 def test_a_failed_escape_is_no_success():
     """The Hessian that is given claims a negative curvature, along which the function does not fall."""
     x, monitor = np.zeros(2), Monitor(options := AuglagOptions())

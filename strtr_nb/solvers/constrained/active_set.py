@@ -91,7 +91,7 @@ def solve_on_faces(
         path.append(final := conditions.complementary(point, y))
         stalled = length <= 1e-9 and error > 0.5 * errors[-2]
         if length <= 1e-5 * problem.extent(point) and (
-            conditions.met(final) or stalled and conditions.met(final, face.curvature)
+            conditions.met(final) or stalled and conditions.met(final, stalled)
         ):
             solved = path.copy()
             if final.optimality <= 1e-3 * conditions.tolerance.target or error > 0.5 * errors[-2]:
@@ -132,13 +132,17 @@ def _follow(estimate: Estimate, d: Array, system: NewtonSystem, curvature: Curva
     problem, point, n = estimate.problem, estimate.point, estimate.problem.n
     bend = curvature.along(d[:n])
     for t in 0.3 * 0.25 ** np.arange(10 if bend < 0 else 0):
-        trial = problem.at(point.x + t * d[:n])
+        trial, before = problem.at(point.x + t * d[:n]), np.inf
         for _ in range(4):
-            if np.isfinite(trial.c).all() and trial.c.size:
-                trial = problem.at(trial.x + system.solve(0 * d, trial.c - point.c - t * d[n:])[0][:n])
+            miss = trial.c - point.c - t * d[n:]
+            if not 0 < (size := problem.w @ abs(miss)) < 0.9 * before:
+                break
+            trial, before = problem.at(trial.x + system.solve(0 * d, miss)[0][:n]), size
         change = trial.f - point.f + estimate.y @ (trial.c - point.c)
-        drift = problem.w * (abs(trial.violation) - abs(point.violation))
-        if change < 0.05 * t**2 * bend and np.all(drift <= 1e-7 * t + 10 * t**2 * ~problem.constraints.linear):
+        drift = abs(trial.violation) - abs(point.violation)
+        close = np.all(problem.w * drift <= 1e-7 * t + 10 * t**2 * ~problem.constraints.linear)
+        worth = abs(estimate.y) @ np.maximum(drift - trial.rounding, 0.0)
+        if change < 0.05 * t**2 * bend and close and worth <= -(t**2) * bend:
             return trial if trial.finite() else None
     return None
 

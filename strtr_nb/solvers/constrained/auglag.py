@@ -97,8 +97,7 @@ class Run:
 def _rounded(run: Run, stalled: bool, degenerate: bool) -> Estimate | None:
     """The barrier method's iterate as a solution, if it is one."""
     problem, method, conditions, box = run.problem, run.method, run.conditions, run.problem.box
-    point, curvature = method.now.point, method.curvature if stalled else None
-    if not conditions.feasible(point):
+    if not conditions.feasible(point := method.now.point):
         return None
     final = conditions.complementary(point, method.now.y)
     if (stalled or degenerate) and not conditions.met(final):
@@ -107,12 +106,12 @@ def _rounded(run: Run, stalled: bool, degenerate: bool) -> Estimate | None:
             problem, method.solver, point, final.gradient, held, 1e26 if degenerate else 1e11
         )
         both = conditions.complementary(point, final.y + change), final
-        final = min(both, key=lambda each: (not conditions.met(each, curvature), each.optimality))
-    if not conditions.met(final, curvature):
+        final = min(both, key=lambda each: (not conditions.met(each, stalled), each.optimality))
+    if not conditions.met(final, stalled):
         return None
     x = np.where(final.binding(), np.where(final.gradient > 0, box.lower, box.upper), point.x)
     if (x != point.x).any() and (point := problem.at(x)).finite():
-        if conditions.met(on := conditions.complementary(point, final.y), curvature):
+        if conditions.met(on := conditions.complementary(point, final.y), stalled):
             return on
     return final if stalled or np.all(abs(x - final.point.x) <= 1e-14 * problem.sizes) else None
 
@@ -204,7 +203,7 @@ def _restored(run: Run, point: Point, share: float) -> Point:
 
 # %% ../../../nbs/solvers/constrained/08_auglag.ipynb #dee23d16
 def solve(run: Run) -> Status:
-    problem, method, stalls, solved = run.problem, run.method, 0, False
+    problem, method, stalls, shrinks, solved = run.problem, run.method, 0, 0, False
     if run.warm is not None and run.conditions.met(final := run.conditions.complementary(run.first, run.warm)):
         run.latest, solved = final, True
     elif run.warm is None:
@@ -213,6 +212,11 @@ def solve(run: Run) -> Status:
         run.restart(run.first, 1e-3, run.warm)
     for _ in range(100):
         status, solved = Status.SUCCESS if solved else _descend(run), False
+        doubtful = status is Status.STALLED or status is Status.SUCCESS and not run.conditions.plain(run.latest)
+        if doubtful and shrinks < 3 and problem.shrink(run.latest.point):
+            shrinks, method.relative, method.radius = shrinks + 1, FIRST_PENALTY, 10.0
+            run.restart(run.latest.point)
+            continue
         if status is Status.SUCCESS:
             found = not problem.hessians.exact or leave_saddle(method, run.latest)
             if found is True:

@@ -109,6 +109,7 @@ def next_mu(state: State, d: Direction, infeasibility: float, most: float) -> fl
     point, s, gap, y, z = state.now
     mean, primal, dual, least = gap @ z / gap.size, reach(gap, d.gap), reach(z, d.z), state.least_mu
     share = ((gap + primal * d.gap) @ (z + dual * d.z) / (gap @ z)) ** 3
+    share = min(share, 0.02) if state.blocked > 0.9 else share
     state.worst = max(state.worst, infeasibility)
     mu = max(min(max(mean * max(share, 1e-4), 0.01 * state.first_mu * infeasibility / state.worst), mean), least)
     if most:

@@ -164,10 +164,10 @@ class Method(State):
     def step(self) -> Trial | None:
         """Take a step, if there is an acceptable one. `length` becomes that of the full Newton step."""
         problem, (point, s, _, y, _) = self.problem, self.now
-        rescaled, self.curvature = problem.rescale(point), problem.curvature(point, y)
-        self.scale = problem.scale(point, self.curvature) or self.scale
+        rescaled, curvature = problem.rescale(point), problem.curvature(point, y)
+        self.scale = problem.scale(point, curvature) or self.scale
         most_mu = max(50 * self.first_mu, 5 * abs(point.g * problem.sizes).max())
-        model = Model(self, self.curvature, np.append(point.g + point.JT @ y, -y), point.c - s, self.penalty, most_mu)
+        model = Model(self, curvature, np.append(point.g + point.JT @ y, -y), point.c - s, self.penalty, most_mu)
         self.length = model.length(d := plan(model))
         if rescaled:
             self.pairs = []

@@ -199,10 +199,13 @@ class Lagrangian:
     def at(self, x: Array) -> Point:
         return Point(self.objective, self.constraints, np.minimum(np.maximum(x, self.box.lower), self.box.upper))
 
+    def _room(self, point: Point) -> Array:
+        room = np.minimum(abs(point.c - self.constraints.lower), abs(point.c - self.constraints.upper))
+        return np.where(room == np.inf, 0.0, room)
+
     def rescale(self, point: Point) -> bool:
         """Take the `sizes` of the variables and the weights `w` of the rows from a point. Says if `w` changed."""
-        room = np.minimum(abs(point.c - self.constraints.lower), abs(point.c - self.constraints.upper))
-        room[room == np.inf] = 0.0
+        room = self._room(point)
         if self.floors.min() < 1:
             self.floors = np.maximum(self.floors, _floors(point, room))
         self.sizes = np.maximum(abs(point.x), self.floors)
@@ -218,6 +221,13 @@ class Lagrangian:
         """Take the units afresh, from floors that are at least these."""
         self.floors, self.w = np.where(floors < TINY, floors, 1.0), np.full(self.w.size, np.inf)
         self.rescale(point)
+
+    def shrink(self, point: Point) -> bool:
+        """Lower the floors to those of this point, and say whether that made the size of a variable far smaller."""
+        floors = np.minimum(self.floors, _floors(point, self._room(point)))
+        if shrunk := bool(np.any(np.maximum(abs(point.x), floors) < TINY * self.sizes)):
+            self.use_floors(point, floors)
+        return shrunk
 
     def extent(self, point: Point) -> float:
         """The share of their sizes that the variables still have. It is small if they have all shrunk."""

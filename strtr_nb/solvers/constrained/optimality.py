@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.jit import Array
 from ...core.stopping import EPS, Tolerance, gradient_noise
-from .lagrangian import Curvature, Lagrangian, Point
+from .lagrangian import Lagrangian, Point
 
 # %% ../../../nbs/solvers/constrained/02_optimality.ipynb #c30328d3
 class Estimate:
@@ -60,16 +60,24 @@ class Conditions:
         near = (distances <= np.maximum(self.allowed(point), 1e-9 / problem.w)) | (distances == abs(point.violation))
         return Estimate(problem, point, np.where(near | problem.fixed[problem.n :], y, 0.0))
 
-    def _noise(self, estimate: Estimate, curvature: Curvature) -> Array:
+    def plain(self, estimate: Estimate) -> bool:
+        """Whether a solution passes tests that do not depend on the sizes of the variables."""
+        point, y = estimate.point, estimate.y
+        effect = abs(y) @ np.where(y != 0, self._distances(point, y), 0.0) + abs(estimate.gradient @ estimate.residual)
+        return bool(estimate.optimality <= self.tolerance.target and effect <= 1e-8 * max(1.0, abs(point.f)))
+
+    def _noise(self, estimate: Estimate) -> Array:
         point, y = estimate.point, abs(estimate.y)
+        curvature = self.problem.curvature(point, estimate.y)
         total = np.minimum(1e3 * EPS * (abs(point.g) + point.magnitudes.T @ y), 1e-5 * abs(point.g).max())
         total += point.objective.gradient_error
         for block, rows in point.constraints.nonlinear:
             total += 0.0 if block.differences is None else y[rows].sum() * block.differences.error
-        return total + sum(gradient_noise(point.x, part, unit=self.problem.floors) for part in curvature())
+        own, floored = (sum(gradient_noise(point.x, H, unit=u) for H in curvature()) for u in (0, self.problem.floors))
+        return total + np.minimum(floored, own + 1e-4 * max(1.0, abs(point.f)))
 
-    def met(self, estimate: Estimate, stalled: Curvature | None = None) -> bool:
-        """Whether a complementary estimate is a solution. At a stall, pass the Hessian, to allow for rounding."""
+    def met(self, estimate: Estimate, stalled: bool = False) -> bool:
+        """Whether a complementary estimate is a solution. At a stall, it allows for rounding."""
         point, problem, tolerance, residual = estimate.point, self.problem, self.tolerance, abs(estimate.residual)
         if not self.feasible(point):
             return False
@@ -78,8 +86,8 @@ class Conditions:
             if np.any(point.magnitudes @ (residual * held) > 1e3 * self.allowed(point)):
                 held = residual == 0  # the way to the bounds is long in the units of some row
             residual = np.where(held, residual, abs(estimate.gradient))
-        if stalled is not None:
-            return tolerance.met_at_stall(residual, self._noise(estimate, stalled))
+        if stalled:
+            return tolerance.met_at_stall(residual, self._noise(estimate))
         distances = np.where(estimate.y != 0, self._distances(point, estimate.y), 0.0)
         effect = abs(estimate.y) @ np.maximum(distances - point.rounding, 0.0)
         slight = effect <= 1e-8 * abs(point.g) @ problem.sizes + 1e-6 * tolerance.target * problem.sizes.max()

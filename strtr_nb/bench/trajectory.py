@@ -33,13 +33,15 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Solve a trajectory problem at two sizes.")
     parser.add_argument("--problem", choices=list(PROBLEMS), default="oscillator")
     parser.add_argument("--sizes", nargs=2, type=int, default=[100_000, 1_000_000])
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--processor-time", action="store_true", help="for a machine that is busy with other work")
     chosen, times = parser.parse_args(argv), []
     clock = time.process_time if chosen.processor_time else time.perf_counter
     print("| variables | status | seconds | steps | f | violation | kB a variable |\n|---|---|---|---|---|---|---|")
     for n in chosen.sizes:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, memory, r = pool.apply(measure, (chosen.problem, n, clock))
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            runs = [pool.apply(measure, (chosen.problem, n, clock)) for _ in range(chosen.repeats)]
+        seconds, memory, r = min(runs, key=lambda run: run[0])
         times.append(seconds)
         figures = f"{seconds:.1f} | {r.nit} | {r.fun:.8g} | {r.constr_violation:.0e} | {memory / 1000:.2f}"
         print(f"| {n:,} | {r.status.name} | {figures} |", flush=True)

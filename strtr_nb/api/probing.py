@@ -45,6 +45,7 @@ class _Binding:
         self.at = ((rows.lower == rows.upper) | strong).nonzero()[0]
         self.weights = 1 / np.where(reach > 0, reach, 1.0)[self.at]
         self.matrix = self.jacobian[self.at] * self.weights[:, None] * scale
+        self.matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
 
     @functools.cached_property
     def _inverse(self) -> Array:

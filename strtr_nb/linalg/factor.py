@@ -19,6 +19,7 @@ from ..core.dense import dot
 from ..core.jit import Array, kernel
 from ..core.threads import thread_count
 from .sparse import ONE, FaceMatrix, Layout
+from ..model.assembly import with_data
 from ..papers.subproblem import Indefinite
 
 Solve = Callable[[Array], Array]
@@ -107,11 +108,13 @@ class _Columns:
     """QDLDL's factorization. `fill` and `work` are estimates, until the first one is made."""
 
     def __init__(self, layout: Layout, fill: float, multiplications: float) -> None:
-        self.layout, self.n, self.solver, self.current = layout, layout[1].size, None, np.empty(0)
+        self.layout, self.n, self.current = layout, layout[1].size, np.empty(0)
+        self.solver: Any = None
         self.work, self.solve_work = 30 * self.n + 8 * fill + 0.5 * multiplications, 12 * self.n + 2.5 * fill
 
     @functools.cached_property
     def upper(self) -> Any:
+        """The identity, in the pattern of the upper triangle."""
         rows, columns = _lower(self.layout)  # the rows of one triangle are the columns of the other
         self.slots = np.arange(rows.size)
         return sparse.csc_array((1.0 * (rows == columns), (columns, rows)), shape=(self.n, self.n))
@@ -119,11 +122,15 @@ class _Columns:
     def _update(self, values: Array) -> Any:
         import qdldl
 
-        solver: Any = self.solver or qdldl.Solver(self.upper, upper=True)  # the identity, which cannot fail
+        if self.solver is None:
+            try:
+                self.solver, self.current = qdldl.Solver(with_data(self.upper, values), upper=True), values
+            except RuntimeError:  # a zero pivot, which only an update tolerates
+                self.solver = qdldl.Solver(self.upper, upper=True)
         if self.current is not values:
-            self.upper.data, self.solver, self.current = values, solver, values
-            solver.update(self.upper, upper=True)
-        return solver
+            self.solver.update(with_data(self.upper, values), upper=True)
+            self.current = values
+        return self.solver
 
     def factor(self, matrix: FaceMatrix, lift: float, negatives: int, checked: bool = True) -> Solve:
         values = np.empty(self.upper.nnz)

@@ -61,6 +61,7 @@ class Neighbourhood:
     def search(self, d: Array, thorough: bool = True) -> tuple[Array, float] | None:
         """A clearly lower point on the line through x along d, and its value."""
         lengths, level = [1e-2 if thorough else 1e-3], dict[bool, float]()  # how far f is level on each side
+        bend = math.nan
         for length in lengths:
             trials = sorted(((self.at(t * d), t) for t in (length, -length)), key=lambda p: p[0][1])
             (best, t), (other, _) = trials
@@ -70,6 +71,9 @@ class Neighbourhood:
                 while abs(t := 2 * t) < 1e25 and (further := self.at(t * d))[1] < best[1]:
                     best = further
                 return best
+            bend, before = (best[1] + other[1] - 2 * self.fun) / length**2, bend
+            if length < 1e-2 and abs(bend - before) < 0.01 * before < math.inf:
+                return None
             if thorough and other[1] > self.fun + self.noise and 1e-7 < length <= 1e-2:
                 lengths.append(length / 100)
             elif length == 1e-2:

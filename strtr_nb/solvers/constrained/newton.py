@@ -92,11 +92,11 @@ class Convexifier:
     """Changes the Hessian until the inertia is right, and remembers what that took."""
 
     def __init__(self) -> None:
-        self.theta, self.delta = 1 / 4, 1e-4
+        self.theta, self.delta, self.first = 1 / 4, 1e-4, (0.0, 0.0)
 
     def __call__(self, attempt: Callable[[float, float], _Found], elements: bool) -> _Found:
         """The result of the first `attempt(theta, delta)` that does not raise `Indefinite`."""
-        theta = delta = 0.0
+        theta, delta = self.first
         while delta < 1e30:
             try:
                 found = attempt(theta, delta)
@@ -107,5 +107,7 @@ class Convexifier:
                     delta = 5 * delta or max(self.delta / 3, 1e-14)
                 continue
             self.theta, self.delta = theta or self.theta, delta or self.delta
+            less = (theta, delta / 3) if delta else (theta / 4, 0.0)
+            self.first = (0.0, 0.0) if (theta, delta) == self.first else less
             return found
         raise Stop(Status.STALLED, "no change to the Hessian made Newton's equations solvable")

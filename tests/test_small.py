@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, optimize
+from scipy.spatial.distance import pdist
 
 import strtr_nb as st
 from strtr_nb.problems.mgh import PROBLEMS
@@ -129,3 +130,13 @@ def test_kept_elements_serve_the_structured_method_and_kinks_are_traced_afresh(c
         assert not caplog.text
     assert np.allclose(st.minimize(lasso, 0 * y, (y,)).x, np.sign(y) * np.maximum(abs(y) - 0.5, 0), atol=1e-6)
     assert "may have kinks" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_cluster_stays_together_when_one_pair_starts_too_close(seed):
+    def energy(x):
+        distances = pdist(x.reshape(-1, 3))
+        return 4 * np.sum(distances**-12 - distances**-6)
+
+    result = st.minimize(energy, 2 * np.random.default_rng(seed).random(3 * (4 + seed % 4)))
+    assert result.success and pdist(result.x.reshape(-1, 3)).max() < 4

@@ -73,7 +73,12 @@ def _candidates(source: Source) -> list[str]:
         return [call.request.method]
     if call.specs:
         size = objective.n + constraints.m
-        small = size <= SMALL or (size <= 4 * SMALL and not (objective.has_hessian and constraints.has_hessian))
+        small = size <= 4 * SMALL
+        if objective.has_hessian and constraints.has_hessian:
+            inequalities = np.any(constraints.lower < constraints.upper) or np.any(
+                (call.box.lower < call.box.upper) & (np.isfinite(call.box.lower) | np.isfinite(call.box.upper))
+            )
+            small = size <= SMALL and (objective.n <= 30 or not inequalities)
         return ["nlptr", "auglag"] if small else ["auglag", "nlptr"]
     if source.small:
         return ["classical", "structured"]

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from .diagnosis import beside, is_remote, wrong_derivative, wrong_hessian
-from .methods import SMALL, choose, run_solver
+from .methods import choose, run_solver
 from .paths import Call, Source, black_groups
 from .probing import accept_noise, better_start
 from ..core.jit import Array
@@ -202,8 +202,8 @@ def _wrong_trace(source: Source, result: Result) -> str:
 def _second_opinion(solve: "Solve", result: Result, choices: Iterator[tuple[str, Options]]) -> Result:
     tired = result.status == Status.MAXITER and solve.monitor.options.maxiter is None
     doubtful = result.status == Status.INFEASIBLE and bool(solve.source.constraints.nonlinear)
-    most = SMALL if doubtful else MEASURED_LIMIT
-    if not (tired or doubtful or result.status == Status.STALLED) or result.x.size > most:
+    doubtful = doubtful and solve.labels["method"] == "nlptr"
+    if not (doubtful or (tired or result.status == Status.STALLED) and result.x.size <= MEASURED_LIMIT):
         return result
     for method, options in choices:
         if (monitor := solve.monitor).options.maxiter is None:

@@ -111,8 +111,8 @@ def _in_noise(here: "_Point", step: Step) -> bool:
     return bool(np.all(np.abs(step.s) <= 1e-7 * np.maximum(np.abs(here.x), differences.typical)))
 
 
-def _step(here: "_Point", radius: float) -> Step:
-    objective, w = here.run.objective, here.weights
+def _weighted_step(here: "_Point", w: Array, radius: float) -> Step:
+    objective = here.run.objective
     g, hessian = here.g / w, here.hessian / w / w[:, None]
 
     def change(t: Array) -> float:
@@ -132,6 +132,14 @@ def _step(here: "_Point", radius: float) -> Step:
         if ((t < low) | (t > high)).any():
             t = box_ball_step(g, change, solve, low, high, radius)
     return Step(t / w, dnrm2(t), -change(t))
+
+# %% ../../../nbs/solvers/bounded/15_small.ipynb #ab083f58
+def _step(here: "_Point", radius: float) -> Step:
+    step, most = _weighted_step(here, here.weights, radius), 4 * np.maximum(np.abs(here.x), 1.0)
+    if here.run.update is None and (np.abs(step.s) > most).any() and dpotrf(here.hessian)[1]:
+        step = _weighted_step(here, np.maximum(here.weights, radius / most), radius)
+        return step._replace(length=dnrm2(here.weights * step.s))
+    return step
 
 # %% ../../../nbs/solvers/bounded/15_small.ipynb #77c270c8
 class _Point(LocalModel):

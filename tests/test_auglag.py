@@ -330,3 +330,21 @@ def test_the_default_checks_a_local_verdict_of_infeasibility_with_the_other_meth
     result = st.minimize(np.sum, [1.0, 0.0], constraints=eq(lambda x: x @ x - 2))
     assert result.success and result.method == "auglag" and np.allclose(result.x, -1)
     assert st.minimize(np.sum, [1.0, 0.0], constraints=eq(lambda x: x @ x + 2)).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("n", [120, 350])
+def test_an_overloaded_grid_is_shown_to_be_infeasible_in_few_steps(n):
+    grid = PROBLEMS["power_flow"](n)
+    buses = round(np.sqrt(n / 2.4)) ** 2
+    grid.bounds.ub[2 * buses : 2 * buses + buses // 5] *= 0.2
+    result = st.minimize(grid.fun, grid.x0, bounds=grid.bounds, constraints=grid.constraints)
+    assert result.status == Status.INFEASIBLE and result.nit < 300
+    assert "constraint 0" in result.message and "the bounds on variables" in result.message
+
+
+def test_a_fit_with_a_slack_for_each_point_goes_to_the_barrier():
+    t = np.linspace(0, 5, 130)
+    y = 1 - 0.3 * t + np.random.default_rng(0).laplace(0, 0.1, t.size)
+    result = st.minimize(lambda p: np.abs(p[0] + p[1] * t - y).sum(), [0.0, 0.0])
+    dual = linprog(-y, A_eq=[1 + 0 * t, t], b_eq=[0, 0], bounds=(-1, 1))
+    assert result.success and result.method == "auglag" and np.isclose(result.fun, -dual.fun)

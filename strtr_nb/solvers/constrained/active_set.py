@@ -161,6 +161,9 @@ def leave_saddle(state: State, estimate: Estimate) -> Point | bool:
         for way, stops in zip(ways, blocked, strict=True):
             if lower := _follow(estimate, way * ~stops, found[1], curvature):
                 return lower
+        measured = problem.objective.differences is not None or not problem.constraints.exact
+        if measured and curvature.along(ways[0][: problem.n]) > -1e-5 * state.scale:
+            return True
         if (stops := min(blocked, key=np.count_nonzero)).any():
             held = held | stops
         elif (slight := ~held & (below & (slope > 1e-13) | above & (slope < -1e-13))).any():

@@ -30,6 +30,13 @@ class Limits:
         """For each entry of v, the sum of `values` over its bounds."""
         return np.bincount(self.at, values, self.size).astype(float, copy=False)
 
+    def widen(self, c: Array, s: Array, gap: Array) -> None:
+        """Move slacks to c, in place, where that takes them further from their only limit."""
+        rows, sign = self.at[self.slacks] - (self.size - s.size), self.sign[self.slacks]
+        gain = np.maximum(sign * (c[rows] - s[rows]), 0.0)
+        s[rows] += sign * gain
+        gap[self.slacks] += gain
+
 
 class Iterate(NamedTuple):
     point: Point
@@ -136,6 +143,11 @@ class Model:
         dv, dy = self.system.solve(b, residual, accuracy)
         dgap = limits.sign * dv[limits.at]
         return Direction(dv, dgap, dy, (target - z * dgap) / gap - z)
+
+    def correction(self, trial: Point, alpha: float) -> Direction:
+        """The step again, allowing for what the linearization missed at `trial`, which lies `alpha` along it."""
+        point = self.now.point
+        return self.direction(self.target, self.residual + (trial.c - point.c - point.J @ (trial.x - point.x)) / alpha)
 
     def solve(self, theta: float, delta: float) -> Direction:
         """Factor the equations with the Hessian so changed, choose μ, and return the corrected step."""

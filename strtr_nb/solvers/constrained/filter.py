@@ -33,11 +33,7 @@ def try_step(model: Model, d: Direction, alpha: float) -> Trial:
         return Trial(d, 0.0, *now[:3], float(problem.w @ abs(model.residual)), now.point.f + model.barrier(now.gap))
     point = problem.at(now.point.x + alpha * d.v[:n])
     s, gap, r = now.s + alpha * d.v[n:], now.gap + alpha * d.gap, alpha * model.system.relaxation * d.y
-    if limits.slacks.size:
-        rows, sign = limits.at[limits.slacks] - n, limits.sign[limits.slacks]
-        gain = np.maximum(sign * (point.c - r - s)[rows], 0.0)
-        s[rows] += sign * gain
-        gap[limits.slacks] += gain
+    limits.widen(point.c - r, s, gap)
     phi = point.f + r @ (now.y + 0.5 * alpha * d.y) + model.barrier(gap)
     return Trial(d, alpha, point, s, gap, float(problem.w @ abs(point.c - s - r)), float(phi))
 
@@ -84,8 +80,7 @@ def corrected(test: Filter, trial: Trial, promise: float, fraction: float) -> Tr
     for _ in range(4):
         if not test.h_noise < trial.h < 0.7 * before:
             break
-        error = trial.point.c - now.point.c - now.point.J @ (trial.point.x - now.point.x)
-        d, before = model.direction(model.target, model.residual + error / alpha), trial.h
+        d, before = model.correction(trial.point, alpha), trial.h
         if not model.length(d) < longest:
             break
         if test.accepts(trial := try_step(model, d, min(alpha, reach(now.gap, d.gap, fraction))), promise):

@@ -6,7 +6,7 @@
 __all__ = ['Restoration', 'restore', 'conflict']
 
 # %% ../../../nbs/solvers/constrained/07_restoration.ipynb #27ad2aa4
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,9 +14,23 @@ from ...core.jit import Array
 from ...core.result import Status
 from ...linalg.saddle import SaddleSolver
 from .active_set import negative_curvature
-from .barrier import Direction, Model, State, plan, reach
+from .barrier import Direction, Iterate, Model, State, plan, reach
+from .filter import centred
 from .lagrangian import Lagrangian, Point
 from .optimality import Conditions
+
+# %% ../../../nbs/solvers/constrained/07_restoration.ipynb #0b6e613f
+def _trials(model: Model, d: Direction, alpha: float, fraction: float, count: int) -> Iterator[tuple[Iterate, Array]]:
+    """The point `alpha` along d, and then up to `count` corrections of it. Each comes with its step in z."""
+    problem, (point, s, gap, _, z), longest = model.state.problem, model.now, 3 * model.length(d)
+    for left in range(count, -1, -1):
+        t, n = min(alpha, reach(gap, d.gap, fraction)), problem.n
+        y = t * d.y - model.gradient[n:]
+        new = Iterate(problem.at(point.x + t * d.v[:n]), s + t * d.v[n:], gap + t * d.gap, y, z)
+        model.state.limits.widen(new.point.c, new.s, new.gap)
+        yield new, d.z
+        if not (left and model.length(d := model.correction(new.point, alpha)) < longest):
+            return
 
 # %% ../../../nbs/solvers/constrained/07_restoration.ipynb #6c157020
 class Restoration(State):
@@ -34,7 +48,7 @@ class Restoration(State):
 
     def step(self) -> bool:
         """Take a step, if there is one that lowers V plus the barrier."""
-        problem, (point, s, gap, predicted, z), n = self.problem, self.now, self.problem.n
+        problem, (point, s, gap, predicted, z) = self.problem, self.now
         problem.rescale(point)
         y, penalty = self.omega**2 * (point.c - s), (self.omega / problem.w) ** 2
         self.scale, curvature = float(penalty.max()), problem.curvature(point, predicted, with_objective=False)
@@ -45,31 +59,38 @@ class Restoration(State):
 
         d = plan(model)
         if gap.size and (not slope(d) < 0 or reach(gap, d.gap) < 0.1):
-            d = model.direction(self.mu, model.residual)
+            d, model.target = model.direction(self.mu, model.residual), self.mu
+        target, further = model.target, centred(model, d)
+        d, model.target = (further, model.target) if slope(further) < 0 else (d, target)
         self.decrement, self.noise = abs(slope(d)) + gap @ z, abs(y) @ point.rounding
-        self.least_mu = max(1e-3 * abs(slope(d)) / max(gap.size, 1), 1e-24 * self.first_mu)
+        least = max(1e-3 * abs(slope(d)), -0.2 * float(model.gradient @ d.v + gap @ z))
+        self.least_mu = np.clip(least / max(gap.size, 1), 1e-24 * self.first_mu, self.first_mu)
         before = self.value(point, s) + model.barrier(gap) + self.noise
-        longest = min(reach(gap, d.gap, 0.995), self.radius / max(model.length(d), 1e-300))
+        fraction = 0.9 if reach(gap, d.gap) < 0.9 else 0.995
+        longest = min(reach(gap, d.gap, fraction), self.radius / max(model.length(d), 1e-300))
         for alpha in longest * 0.4 ** np.arange(25):
-            new = problem.at(point.x + alpha * d.v[:n]), s + alpha * d.v[n:], gap + alpha * d.gap
-            if self.value(*new[:2]) + model.barrier(new[2]) <= before + 1e-4 * alpha * slope(d) and new[0].finite():
-                self.advance(*new, y + alpha * d.y, d.z, 0.995)
-                taken = alpha * model.length(d)
-                self.radius = max(self.radius, 4 * taken) if alpha == longest else max(taken, 1e-8)
-                return True
+            corrections = 2 * (alpha == longest and bool(problem.constraints.nonlinear))
+            for new, dz in _trials(model, d, alpha, fraction, corrections):
+                merit = self.value(new.point, new.s) + model.barrier(new.gap)
+                if merit <= before + 1e-4 * alpha * slope(d) and new.point.finite():
+                    self.advance(*new[:4], dz, 0.995)
+                    taken = alpha * model.length(d)
+                    self.radius = max(self.radius, 4 * taken) if alpha == longest else max(taken, 1e-8)
+                    return True
         return False
 
 # %% ../../../nbs/solvers/constrained/07_restoration.ipynb #f6885b92
-def _way_down(phase: Restoration) -> Point | None:
+def _way_down(phase: Restoration, gain: float) -> Point | None:
+    """A point at which V is less by the share `gain`."""
     problem, limits, (point, _, gap, _, z), n = phase.problem, phase.limits, phase.now, phase.problem.n
     value, curvature = phase.value(point), problem.curvature(point, phase.omega**2 * point.violation, False)
     held = problem.fixed | (limits.total(1.0 * (z * problem.units[limits.at] ** 2 > 1e3 * value * gap)) > 0)
     found = negative_curvature(phase, point, curvature, held, (phase.omega / problem.w) ** 2, value)
     ways = ([found[0][:n]] if found else []) + [np.random.default_rng(0).normal(size=n) * problem.sizes * ~held[:n]]
     slope = (point.JT @ (phase.omega**2 * point.violation)) * ~held[:n] * problem.sizes
-    ways += [value / square * slope * problem.sizes] if (square := slope @ slope) > 1e-100 * value**2 else []
+    ways += [value / square * slope * problem.sizes] if (square := slope @ slope) > 1e-100 * value * value else []
     trials = (problem.at(point.x + sign * t * d) for d in ways for t in (1, 0.2, 0.03, 1e-3) for sign in (1, -1))
-    return next((trial for trial in trials if phase.value(trial) < (1 - 1e-8) * value and trial.finite()), None)
+    return next((trial for trial in trials if phase.value(trial) < (1 - gain) * value and trial.finite()), None)
 
 # %% ../../../nbs/solvers/constrained/07_restoration.ipynb #0205c75c
 def restore(
@@ -88,7 +109,7 @@ def restore(
             report(point := phase.now.point)
             if conditions.feasible(point) or np.linalg.norm(own * point.violation) <= target:
                 return point, Status.SUCCESS
-        if lower := _way_down(phase):
+        if lower := _way_down(phase, 1e-8 if last else 1e-4):
             report(point := lower)
             if conditions.feasible(point):
                 return point, Status.SUCCESS

@@ -140,3 +140,12 @@ def test_a_cluster_stays_together_when_one_pair_starts_too_close(seed):
 
     result = st.minimize(energy, 2 * np.random.default_rng(seed).random(3 * (4 + seed % 4)))
     assert result.success and pdist(result.x.reshape(-1, 3)).max() < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_black_box_does_not_creep_along_a_kink_to_the_limit_on_steps(seed):
+    rng = np.random.default_rng(seed)
+    returns = rng.normal(0.001, 0.02, (250, 8)) + rng.normal(0, 0.01, (250, 1))
+    budget = {"type": "eq", "fun": lambda w: w.sum() - 1}
+    result = st.minimize(lambda w: -np.sort(returns @ w)[:25].mean(), np.ones(8) / 8, bounds=(0, 1), constraints=budget)
+    assert result.status == st.Status.STALLED and result.nit < 1500

@@ -8,6 +8,7 @@ __all__ = ['neighbourhood', 'better_start', 'accept_noise']
 # %% ../../nbs/api/07_probing.ipynb #69614dcb
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .paths import Source, black_groups
 from ..core.jit import Array
 from ..core.result import Result, Status
 from ..core.stopping import EPS, value_noise
+from ..linalg.normal import normal_solver
+from ..model.assembly import with_data
 from ..model.differences import typical_sizes
 from ..model.probes import Neighbourhood, lower_point, sample_gradients, tie_directions
 from ..sets.base import Box
@@ -48,12 +51,16 @@ class _Binding:
         self.matrix = self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
 
     @functools.cached_property
-    def _inverse(self) -> Array:
-        return np.linalg.pinv(np.nan_to_num(self.matrix), 1e-8)
+    def _inverse(self) -> Callable[[Array], Array]:
+        if not sparse.issparse(self.matrix):
+            return np.linalg.pinv(np.nan_to_num(self.matrix), 1e-8).__matmul__
+        rows = with_data(self.matrix, np.nan_to_num(self.matrix.data, posinf=0, neginf=0))
+        solve, transposed = normal_solver(rows, np.ones(self.scale.size), np.full(self.at.size, 1e-14)), rows.T
+        return lambda r: transposed @ solve(r)
 
     def _solve(self, r: Array) -> Array:
-        if not sparse.issparse(self.matrix) and self.matrix.size <= 10_000:
-            return self._inverse @ r
+        if self.matrix.size <= 10_000:  # stored entries
+            return self._inverse(r)
         step, _, _, left, *_ = lsqr(self.matrix, r, atol=1e-9, btol=1e-9, iter_lim=20)
         self.solvable = left < 0.01 * np.linalg.norm(r)
         return step

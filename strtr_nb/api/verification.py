@@ -172,6 +172,11 @@ def _stop_at_kink(source: Source) -> None:
     first, earlier, now = (rows[k]["fun"] for k in (0, -100, -1))
     if abs(earlier - now) <= 1e-4 * abs(first - now) and (detail := _kink(source, Result(source.monitor.best))):
         raise Stop(Status.STALLED, detail)
+    if source.objective.differences is not None and source.objective.has_hessian:
+        errors = [max(row["optimality"], row["constr_violation"]) for row in rows[-100:]]
+        level = np.ptp([row["fun"] for row in rows[-100:]]) <= 1e-7 * abs(now)
+        if level and min(errors[50:]) > 0.5 * min(errors[:50]) and rows[-1]["constr_violation"] <= 1e-8:
+            raise Stop(Status.STALLED, "a hundred steps changed neither f nor its gradient by much")
 
 # %% ../../nbs/api/09_verification.ipynb #68fa32f8
 def _fled(source: Source, x: Array, fun: float, far: float = 1e20) -> bool:

@@ -16,7 +16,8 @@ import numpy as np
 from .paths import Source, black_groups
 from ..core.jit import Array
 from ..core.stopping import EPS
-from ..model.differences import MEASURED_LIMIT, measure_slope, typical_sizes
+from ..model.differences import measure_slope, typical_sizes
+from ..model.measured_hessians import MEASURED_LIMIT
 from ..model.probes import random_direction
 
 # %% ../../nbs/api/05_diagnosis.ipynb #2b7bdabe

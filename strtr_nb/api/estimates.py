@@ -24,7 +24,8 @@ from ..core.monitor import Monitor
 from ..core.options import Options, check_number
 from ..core.result import Result
 from ..model.constraints import add_hessians
-from ..model.differences import MEASURED_LIMIT, typical_sizes
+from ..model.differences import typical_sizes
+from ..model.measured_hessians import MEASURED_LIMIT
 from ..sets.base import Box
 from ..solvers.least_squares.residuals import Loss
 

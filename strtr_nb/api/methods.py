@@ -86,7 +86,7 @@ def _candidates(source: Source) -> list[str]:
         return ["structured"]
     return ["structured", "classical"] if _parts(source) else ["classical", "structured"]
 
-
+# %% ../../nbs/api/06_methods.ipynb #da8c4257
 def _solver(method: str) -> tuple[Any, Any]:
     """A method's solver and its options. Each is imported when first needed, to keep a first call short."""
     if method == "structured":

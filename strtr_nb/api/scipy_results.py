@@ -23,7 +23,7 @@ from .verification import Solve
 from ..core.monitor import Stop
 from ..core.result import Result, Status
 from ..core.stopping import EPS
-from ..model.differences import MEASURED_LIMIT
+from ..model.measured_hessians import MEASURED_LIMIT
 from ..sets.base import Box
 
 # %% ../../nbs/api/18_scipy_results.ipynb #b9b872b3

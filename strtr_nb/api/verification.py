@@ -27,7 +27,8 @@ from ..core.options import Options
 from ..core.result import Result, Status
 from ..core.stopping import unbounded
 from ..core.threads import serial_blas
-from ..model.differences import MEASURED_LIMIT, typical_sizes
+from ..model.differences import typical_sizes
+from ..model.measured_hessians import MEASURED_LIMIT
 from ..sets.base import Box
 
 _POINT = ("x", "fun", "jac", "optimality", "constr_violation", "multipliers", "bound_multipliers", "active")

@@ -18,7 +18,7 @@ from ...core.jit import Array, kernel
 from ...core.monitor import Monitor
 from ...core.result import Result, Status
 from ...core.stopping import EPS, Stagnation, curvature_slack, gradient_noise, unbounded
-from ...model.differences import hessian_from_products
+from ...model.measured_hessians import hessian_from_products
 from ...model.functions import Objective
 from ...model.hessian import Hessian
 from ...papers.subproblem import negative_curvature

@@ -17,7 +17,7 @@ import numpy as np
 from ...core.jit import Array
 from ...core.result import Result, Status
 from ...core.stopping import EPS
-from ...model.differences import read_pattern
+from ...model.sparse_differences import read_pattern
 from ...model.from_trace import TraceError, verify
 from ...model.probes import SAMPLING_STEP, Neighbourhood, lower_point, random_direction, sample_gradients
 from ...model.schedule import FIXED

@@ -20,7 +20,8 @@ from scipy.linalg.lapack import dpotrf
 from ...core.jit import Array
 from ...core.stopping import EPS, Tolerance, projected_gradient
 from ...model.constraints import add_hessians
-from ...model.differences import Differences, confirm, hessian_from_products
+from ...model.differences import Differences, confirm
+from ...model.measured_hessians import hessian_from_products
 from ...model.hessian import Hessian
 from ...papers.subproblem import negative_curvature
 from ..bounded.iteration import LocalModel, Step

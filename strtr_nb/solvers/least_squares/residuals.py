@@ -16,7 +16,8 @@ from scipy.sparse.linalg import LinearOperator
 from ...core.jit import Array
 from ...core.monitor import Monitor
 from ...core.options import check_choice, check_number
-from ...model.differences import Differences, SparseDifferences, typical_sizes
+from ...model.differences import Differences, typical_sizes
+from ...model.sparse_differences import SparseDifferences
 from ...model.functions import read_array
 
 # %% ../../../nbs/solvers/least_squares/02_residuals.ipynb #a2da6e0a

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...core.jit import Array
+from ...model.assembly import with_data
+from ...model.hessian import Hessian
 from ...papers.subproblem import Indefinite
 from .barrier import Iterate, State
 from .lagrangian import Curvature, Point
@@ -104,6 +106,12 @@ def solve_on_faces(
     return solved
 
 # %% ../../../nbs/solvers/constrained/06_active_set.ipynb #8fc1a8ea
+def _dominant(part: Hessian) -> bool:
+    matrix = part.matrix
+    sums = with_data(matrix, abs(matrix.data)) @ np.ones(matrix.shape[1])
+    return part.extra is None and bool(np.all(sums <= 2 * matrix.diagonal()))
+
+
 def negative_curvature(
     state: State, point: Point, curvature: Curvature, held: Array, penalty: Any, scale: float
 ) -> tuple[Array, NewtonSystem] | None:
@@ -113,6 +121,8 @@ def negative_curvature(
         np.append(scale / problem.sizes**2, zero),
         np.random.default_rng(0).normal(size=held.size) * problem.units,
     )
+    if all(map(_dominant, curvature())):
+        return None
     for delta in 1e-8 * 4.0 ** np.arange(40):
         try:
             diagonal = np.where(held, np.inf, delta * metric)

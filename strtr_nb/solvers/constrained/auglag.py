@@ -159,7 +159,7 @@ def _descend(run: Run) -> Status:
             run.report(estimate)
         if _diverged(run, point):
             return Status.UNBOUNDED
-        if gap.size and max(products, violation) < 0.01 * tried:
+        if gap.size and max(products, violation) < 0.01 * tried and method.length < 0.1:
             tried = max(products, violation)
             if run.finish(estimate, *sides_from_path(method, before), 3):
                 return Status.SUCCESS

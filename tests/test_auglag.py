@@ -348,3 +348,10 @@ def test_a_fit_with_a_slack_for_each_point_goes_to_the_barrier():
     result = st.minimize(lambda p: np.abs(p[0] + p[1] * t - y).sum(), [0.0, 0.0])
     dual = linprog(-y, A_eq=[1 + 0 * t, t], b_eq=[0, 0], bounds=(-1, 1))
     assert result.success and result.method == "auglag" and np.isclose(result.fun, -dual.fun)
+
+
+def test_rounding_in_ill_conditioned_constraints_is_no_lower_point():
+    cam = PROBLEMS["cam"](3000)
+    result = st.minimize(cam.fun, cam.x0, bounds=cam.bounds, constraints=cam.constraints)
+    violations = result.history["constr_violation"]
+    assert result.success and violations[np.argmax(violations < 1e-9) :].max() < 1e-3  # it did not start again

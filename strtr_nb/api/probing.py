@@ -135,6 +135,7 @@ def better_start(source: Source, result: Result) -> tuple[Array, float] | None:
     binding, flat = None, None
     if rows.m:
         near.restore = (binding := _Binding(source, result, near.size * free, jacobian)).restore
+        near.noise += np.abs(result.multipliers) @ binding.noise
     if near.x.size <= (12 if source.adaptive else 50) and objective.has_hessian and rows.has_hessian:
         flat = _eigenvectors(source, near, free, binding)
         near.slack *= bool(source.monitor.tolerance(1.0).explicit or binding and binding.at.size)

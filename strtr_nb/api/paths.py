@@ -34,7 +34,7 @@ def _agrees(traced: Any, x: Array, real: Any) -> bool:
     from strtr_nb.model.from_trace import TraceError, verify
 
     if hasattr(traced, "sweeps") and np.size(real) == getattr(traced, "m", 1):  # usually the values settle it
-        if (abs(traced.sweeps.values(x) - real) < 1e-11 * abs(real)).all():
+        if (abs(traced.sweeps.values(x) - real) <= 1e-11 * abs(real)).all():
             return True
     try:
         verify(traced, x, real)
@@ -57,7 +57,7 @@ class Call:
     specs: list[Any]  # the general constraints
     request: Request
 
-    @property
+    @functools.cached_property
     def matrix_free(self) -> bool:
         """Whether a model without a matrix may be used: the call has at most bounds, and asks for nothing else."""
         request, allowed = self.request, {*Options.__dataclass_fields__, "model"}
@@ -73,7 +73,7 @@ class Call:
         special = hasattr(self.fun, "n_elements") or hasattr(self.hess, "get_matrix") or request.memory
         return isinstance(self.feasible, Box) and not (chosen or special)
 
-    @property
+    @functools.cached_property
     def small(self) -> bool:
         """Whether to use dense sweeps over the tape, and one region: with so few variables, structure does not pay."""
         given = self.box.bounded and (self.hess is not None or self.hessp is not None)

@@ -139,6 +139,9 @@ def better_start(source: Source, result: Result) -> tuple[Array, float] | None:
     if near.x.size <= (12 if source.adaptive else 50) and objective.has_hessian and rows.has_hessian:
         flat = _eigenvectors(source, near, free, binding)
         near.slack *= bool(source.monitor.tolerance(1.0).explicit or binding and binding.at.size)
+    regular = isinstance(flat, tuple) and source.path == "traced" and not source.switches and result.nit > 0
+    if regular and free.all() and binding is None:
+        return None
     samples = [] if smooth_on_a_set else sample_gradients(near)
     found = lower_point(near, samples, free, 20 if result.nit <= 2 else min(10, result.nit // 16), flat)
     if found is None and rows.m and any((each.g * each.step < 0)[each.jumped].any() for each in samples):

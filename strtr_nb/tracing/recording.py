@@ -29,6 +29,9 @@ from .tape import Line, Notes, PlainValueError, Tape, TraceError, is_library
 from .traced_values import BRANCH, Scalar, TracedArray, is_traced, lift
 
 # %% ../../nbs/tracing/16_recording.ipynb #6504de88
+_IN_SCIPY = " from SciPy, in which "
+
+
 def _at(line: Line, cause: str) -> str:
     file, number, name = line
     text = linecache.getline(file, number).strip()[:200]
@@ -42,7 +45,7 @@ def _explain(error: Exception) -> TraceError:
     users = [k for k, (frame, _) in enumerate(frames) if not is_library(frame.f_globals.get("__name__"))]
     inner = [frame for frame, _ in frames[users[-1] + 1 if users else 0 :]]
     if scipys := [frame for frame in inner if str(frame.f_globals.get("__name__")).startswith("scipy.")]:
-        cause, kind = f"it calls `{scipys[0].f_code.co_name}` from SciPy, in which {cause}", PlainValueError
+        cause, kind = f"it calls `{scipys[0].f_code.co_name}`{_IN_SCIPY}{cause}", PlainValueError
     if not users:
         return kind(f"cannot trace the function: {cause}")
     frame, number = frames[users[-1]]
@@ -164,7 +167,8 @@ def record(
         run = _run(function, call, point, "dot" in names, insist, level)
         if run.error is None:
             break
-        if type(run.error) is not PlainValueError or level >= run.highest or level and BRANCH in str(run.error):
+        final = level and (BRANCH in str(run.error) or _IN_SCIPY in str(run.error))
+        if type(run.error) is not PlainValueError or level >= run.highest or final:
             raise TraceError(str(run.error))
     if state() != before:
         raise TraceError("cannot trace the function: it draws from a generator, so it may be random")

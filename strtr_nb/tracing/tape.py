@@ -210,7 +210,7 @@ class Notes:
     ended: str = ""  # why nothing more may be recorded
     smooth: int = 0  # the number of smooth functions that are being written out
     insist: bool = True  # whether to go on when tracing cannot pay
-    next_check: int = 500  # the number of steps at which the limits are next looked at
+    next_check: int = 250  # the number of steps at which the limits are next looked at
     unpack_limit: int = MAX_POOL  # entries of an array that may be turned into traced scalars
     unpacked: list[Any] = field(default_factory=list)  # for each such array: its ids, and a weak reference to it
     decide: Any = None  # what answers an `if`

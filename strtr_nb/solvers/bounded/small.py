@@ -93,10 +93,10 @@ def land(x: Array, s: Array, lower: Array, upper: Array) -> Array:
 
 
 def _idle(here: "_Point", before: "_Point | None") -> Array | None:
+    if min(map(abs, here.g.tolist())) > (noise := 100 * EPS * abs(here.fun)):
+        return None
     size = np.maximum(np.abs(here.x), 1.0)
     changes = np.abs(here.g) * size
-    if changes.min() > (noise := 100 * EPS * abs(here.fun)):
-        return None
     if here.run.update is None:
         idle = (changes <= noise) & (np.abs(here.hessian) @ size * size <= 1e4 * noise)
     else:
@@ -135,11 +135,12 @@ def _weighted_step(here: "_Point", w: Array, radius: float) -> Step:
 
 # %% ../../../nbs/solvers/bounded/15_small.ipynb #ab083f58
 def _step(here: "_Point", radius: float) -> Step:
-    step, most = _weighted_step(here, here.weights, radius), 4 * np.maximum(np.abs(here.x), 1.0)
-    if here.run.update is None and (np.abs(step.s) > most).any() and dpotrf(here.hessian)[1]:
+    step = _weighted_step(here, here.weights, radius)
+    if here.run.update is not None or dnrm2(step.s) <= 4 or not dpotrf(here.hessian)[1]:
+        return step
+    if (np.abs(step.s) > (most := 4 * np.maximum(np.abs(here.x), 1.0))).any():
         step = _weighted_step(here, np.maximum(here.weights, radius / most), radius)
-        return step._replace(length=dnrm2(here.weights * step.s))
-    return step
+    return step._replace(length=dnrm2(here.weights * step.s))
 
 # %% ../../../nbs/solvers/bounded/15_small.ipynb #77c270c8
 class _Point(LocalModel):
@@ -148,7 +149,7 @@ class _Point(LocalModel):
         self.g = self.slope = g if g is not None else objective.gradient(x) if math.isfinite(fun) else np.nan * x
         if objective.bounded:
             self.slope = -projected_gradient(x, self.g, objective.lower, objective.upper)
-        self.optimality, self._error = float(np.abs(self.slope).max()), np.copy(objective.gradient_error)
+        self.optimality, self._error = float(np.abs(self.slope).max()), objective.gradient_error + 0.0
         self._steps, self._usable = dict[float, Step](), math.isfinite(dnrm2(self.g))
         self.extrapolates = objective.has_hessian
         if self._usable:
@@ -239,7 +240,8 @@ def _matrix(here: _Point, before: _Point | None) -> Array:
 def solve_small(objective: Objective, x0: Array, box: Box, options: Options, monitor: Monitor) -> Result:
     """Minimize a function of a few variables in a box, in one trust region."""
     first = _Point(run := _Run(objective), x0, objective.value(x0))
-    status, last, radius = descend(first, first_radius(x0, first.weights, options), monitor)
+    radius = first_radius(x0, first.weights, options, share=3.0 if objective.has_hessian else 0.1)
+    status, last, radius = descend(first, radius, monitor)
     if status == Status.SUCCESS and run.covers(last.x) and run.update is not None:
         objective.confirm(last.x, run.update.hessian())
     active = box.active(last.x)

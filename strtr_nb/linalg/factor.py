@@ -116,8 +116,9 @@ class _Columns:
     def upper(self) -> Any:
         """The identity, in the pattern of the upper triangle."""
         rows, columns = _lower(self.layout)  # the rows of one triangle are the columns of the other
-        self.slots = np.arange(rows.size)
-        return sparse.csc_array((1.0 * (rows == columns), (columns, rows)), shape=(self.n, self.n))
+        self.slots, diagonal = np.arange(rows.size, dtype=np.int32), rows == columns
+        starts = np.append(0, np.flatnonzero(diagonal) + 1).astype(np.int32)
+        return sparse.csc_array((diagonal, columns, starts), shape=(self.n, self.n))
 
     def _update(self, values: Array) -> Any:
         import qdldl
@@ -126,7 +127,7 @@ class _Columns:
             try:
                 self.solver, self.current = qdldl.Solver(with_data(self.upper, values), upper=True), values
             except RuntimeError:  # a zero pivot, which only an update tolerates
-                self.solver = qdldl.Solver(self.upper, upper=True)
+                self.solver = qdldl.Solver(self.upper.astype(float), upper=True)
         if self.current is not values:
             self.solver.update(with_data(self.upper, values), upper=True)
             self.current = values

@@ -17,7 +17,7 @@ from ..core.monitor import check_clock
 from .factor import Factorization, Solve
 from .solver import LinearSolver
 from .sparse import FaceMatrix, layout_of
-from ..model.assembly import Pattern, entry_rows, with_data
+from ..model.assembly import Pattern, entry_rows, scatter, with_data
 from ..model.hessian import Hessian
 from ..papers.subproblem import Indefinite
 
@@ -36,10 +36,6 @@ class _Assembly:
         rows, every = entry_rows(J) + J.shape[1], np.arange(size := sum(J.shape))
         batches = [[(rows, J.indices)], [(J.indices, rows)], *([(entry_rows(term), term.indices)] for term in terms)]
         self.known, self.pattern = _patterns([*terms, J]), Pattern((size, size), [*batches, [(every, every)]])
-        self.sources, slots = np.zeros(self.pattern.indices.size, np.intp), self.pattern.slots
-        self.sources[slots[0][0]] = self.sources[slots[1][0]] = 1 + np.arange(J.nnz)
-        if terms:
-            self.sources[slots[2][0]] = 1 + J.nnz + np.arange(terms[0].nnz)
         self.layout, self.transposed = layout_of(self.pattern.indptr, self.pattern.indices), with_data(J.T, np.empty(0))
         self.factorization = Factorization(self.layout, definite=False) if size > DENSE else None
 
@@ -55,9 +51,10 @@ class _Assembly:
         )
 
     def entries(self, terms: list[sparse.csr_array], J: sparse.csr_array) -> Array:
-        data = np.concatenate([[0.0], J.data, *(term.data for term in terms[:1])]).take(self.sources)
-        for term, slots in zip(terms[1:], self.pattern.slots[3:], strict=False):
-            np.add.at(data, slots[0], term.data)
+        data, one, (below, above, *others) = np.zeros(self.pattern.indices.size), np.ones((1, 1)), self.pattern.slots
+        scatter(data, below, one, J.data[None], above)
+        for term, slots in zip(terms, others, strict=False):
+            scatter(data, slots, one, term.data[None])
         return data
 
 # %% ../../nbs/linalg/05_saddle.ipynb #1146188b
@@ -192,7 +189,7 @@ class SaddleSolver(_Direct):
     def _as_operators(self, parts: list[Hessian], J: sparse.csr_array) -> list[Hessian]:
         if self.by_products is None and parts:
             whole = self._plan([part.matrix for part in parts], J)
-            dear = whole.work > CG_LIMIT * (8 * whole.sources.size + 30 * sum(J.shape))
+            dear = whole.work > CG_LIMIT * (8 * whole.pattern.indices.size + 30 * sum(J.shape))
             self.by_products = dear and 20 * _Assembly([], J).work < whole.work
         if not self.by_products:
             return parts

@@ -60,7 +60,7 @@ class _Face:
         v = np.where(side < 0, problem.lower, np.where(side > 0, problem.upper, np.append(point.x, point.c)))
         jump, y = v[:n] - point.x, now.y * (side[n:] != 0)
         b = -np.append(sum((part @ jump for part in self.curvature()), point.g + point.JT @ y), -y)
-        dv, dy = self.system.solve(b, point.c + point.J @ jump - v[n:], 1e-10)
+        dv, dy = self.system.solve(b, point.c + point.J @ jump - v[n:], 1e-8)
         return v + dv, (y + dy) * (side[n:] != 0)
 
     def better_guess(self, v: Array, now: Estimate) -> Array:

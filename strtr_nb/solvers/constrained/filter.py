@@ -115,7 +115,7 @@ def centred(model: Model, d: Direction) -> Direction:
         products = (gap + min(1.0, 1.5 * primal + 0.3) * d.gap) * (z + min(1.0, 1.5 * dual + 0.3) * d.z)
         mean = max(model.state.mu, products.mean())
         target = model.target + np.maximum(np.clip(products, 0.1 * mean, 10 * mean) - products, -10 * mean)
-        new = model.direction(target, model.residual)
+        new = model.direction(target, model.residual, accuracy=1e-5)
         further = reach(gap, new.gap), reach(z, new.z)
         if not (sum(further) > primal + dual + 0.03 and further[0] >= 0.95 * primal):
             break

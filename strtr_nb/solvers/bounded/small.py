@@ -240,7 +240,8 @@ def _matrix(here: _Point, before: _Point | None) -> Array:
 def solve_small(objective: Objective, x0: Array, box: Box, options: Options, monitor: Monitor) -> Result:
     """Minimize a function of a few variables in a box, in one trust region."""
     first = _Point(run := _Run(objective), x0, objective.value(x0))
-    radius = first_radius(x0, first.weights, options, share=3.0 if objective.has_hessian else 0.1)
+    convex = objective.has_hessian and first.usable() and not dpotrf(first.hessian)[1]
+    radius = first_radius(x0, first.weights, options, share=3.0 if convex else 0.1)
     status, last, radius = descend(first, radius, monitor)
     if status == Status.SUCCESS and run.covers(last.x) and run.update is not None:
         objective.confirm(last.x, run.update.hessian())

@@ -34,7 +34,7 @@ def _agrees(traced: Any, x: Array, real: Any) -> bool:
     from strtr_nb.model.from_trace import TraceError, verify
 
     if hasattr(traced, "sweeps") and np.size(real) == getattr(traced, "m", 1):  # usually the values settle it
-        if (abs(traced.sweeps.values(x) - real) <= 1e-11 * abs(real)).all():
+        if (abs(traced.sweeps.values(x) - real) < 1e-11 * abs(real) + 1e-300).all():
             return True
     try:
         verify(traced, x, real)
